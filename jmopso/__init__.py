@@ -1,0 +1,1 @@
+from jmopso.problem import Problem

@@ -1,0 +1,80 @@
+"""Calling the user's functions, and reading what they return."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import field
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jmopso.pytree import STATIC, float_dtype, register
+
+Function = Callable[..., Any]
+
+
+@register
+@dataclasses.dataclass(frozen=True)
+class Functions:
+    """A problem's functions with their data: all that one call needs, so all that a worker is sent."""
+
+    objectives: Function = field(metadata=STATIC)
+    constraints: Function | bool | None = field(metadata=STATIC)
+    equalities: Function | bool | None = field(metadata=STATIC)
+    host: bool = field(metadata=STATIC)
+    tolerance: Any
+    args: Any
+
+    def call(self, function: Function, x: Any, key: Any = None) -> Any:
+        positional = (x,) if self.args is None else (x, self.args)
+        return function(*positional) if key is None else function(*positional, key=key)
+
+    def outputs(self, x: Any, key: Any = None) -> dict[str, Any]:
+        """What the objectives, constraints and equalities return at `x`, unread."""
+        others = {"constraints": self.constraints, "equalities": self.equalities}
+        joint = ["objectives", *(name for name, function in others.items() if function is True)]
+        returned = self.call(self.objectives, x, key)
+        if len(joint) == 1:
+            returned = (returned,)
+        elif not isinstance(returned, tuple | list) or len(returned) != len(joint):
+            raise ValueError(f"with {joint[1]}=True, objectives must return a tuple ({', '.join(joint)})")
+        separate = {name: self.call(fn, x, key) for name, fn in others.items() if callable(fn)}
+        return dict(zip(joint, returned, strict=True)) | separate
+
+    def read(self, outputs: dict[str, Any], batch: tuple[int, ...] = ()) -> tuple[Any, Any]:
+        """Objectives `(*batch, n_obj)`, and margins `(*batch, k)` that are at most 0 where feasible."""
+        xp, dtype = (np, np.dtype(float)) if self.host else (jnp, float_dtype())
+        values = {name: _as_rows(name, value, batch, xp, dtype) for name, value in outputs.items()}
+        margins = [values.get("constraints", xp.zeros((*batch, 0), dtype))]
+        if "equalities" in values:
+            margins.append(abs(values["equalities"]) - xp.asarray(self.tolerance, dtype))
+        return values["objectives"], xp.concatenate(margins, axis=-1)
+
+
+def summed_excess(margins: Any) -> Any:
+    """The violation. A NaN margin stays NaN, and so ranks last."""
+    return margins.clip(min=0).sum(axis=-1)
+
+
+def _as_rows(name: str, value: Any, batch: tuple[int, ...], xp: Any, dtype: np.dtype) -> Any:
+    if value is None or isinstance(value, dict | str):
+        raise TypeError(f"{name} must return a number, or an array, tuple or list of them, not {value!r}")
+    if not isinstance(value, tuple | list):
+        array = xp.asarray(value)
+    elif not value:
+        array = xp.zeros((*batch, 0))
+    elif batch and isinstance(value, list) and isinstance(value[0], tuple | list | float | int):
+        array = xp.asarray(value)  # plain Python: a row for each point
+    else:
+        return xp.concatenate([_as_rows(name, item, batch, xp, dtype) for item in value], axis=-1)
+    if array.dtype.kind in "cOSU":
+        raise TypeError(f"{name} must return real numbers, not {array.dtype}")
+    if array.dtype.kind == "b" and name != "objectives":
+        raise TypeError(f"{name} returned True or False; return a number, which is at most 0 where feasible")
+    if array.shape == batch:
+        array = array[..., None]
+    if array.shape[:-1] != batch:
+        count = "n_obj" if name == "objectives" else "k"
+        expected = f"({batch[0]}, {count}) for {batch[0]} points" if batch else f"({count},) for one point"
+        raise ValueError(f"{name} returned shape {array.shape}, but must return shape {expected}")
+    return array.astype(dtype)

@@ -1,0 +1,72 @@
+"""Frozen dataclasses as pytrees, and what the package needs to know about tracing."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+T = TypeVar("T")
+
+# Pass as `field(metadata=STATIC)`: a new value of such a field compiles anew.
+STATIC = {"static": True}
+
+
+class _ByIdentity:
+    """Lets an unhashable callable be part of a compilation cache key."""
+
+    def __init__(self, value: object) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ByIdentity) and other.value is self.value
+
+
+def _hashable(value: object) -> object:
+    try:
+        hash(value)
+    except TypeError:
+        return _ByIdentity(value)
+    return value
+
+
+def register(cls: type[T]) -> type[T]:
+    """Register a dataclass as a pytree whose fields are leaves unless marked `STATIC`.
+
+    Unlike `jax.tree_util.register_dataclass`, rebuilding skips `__post_init__`: JAX fills the
+    leaves with tracers, batches and placeholders, which no check should see.
+    """
+    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+    static = [field.name for field in fields if field.metadata.get("static")]
+    dynamic = [field.name for field in fields if field.name not in static]
+
+    def flatten(node: T) -> tuple[list[Any], tuple[object, ...]]:
+        children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in dynamic]
+        return children, tuple(_hashable(getattr(node, name)) for name in static)
+
+    def unflatten(settings: tuple[object, ...], children: Any) -> T:
+        node = object.__new__(cls)
+        values = [value.value if isinstance(value, _ByIdentity) else value for value in settings]
+        vars(node).update(zip(static + dynamic, [*values, *children], strict=True))
+        return node
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    return cls
+
+
+def float_dtype() -> np.dtype:
+    """The dtype that searches run in: float64 if x64 is on, else float32."""
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def has_tracer(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def as_leafless(function: Callable[..., T]) -> Callable[..., T]:
+    """Wrap a function so that it can sit in a field that otherwise holds numbers."""
+    return function if isinstance(function, jax.tree_util.Partial) else jax.tree_util.Partial(function)
