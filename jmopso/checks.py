@@ -2,10 +2,13 @@
 
 import difflib
 import numbers
+import os
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jmopso.pytree import has_tracer
@@ -49,6 +52,12 @@ def one_of(name: str, value: Any, options: Iterable[str]) -> str:
     raise ValueError(f"unknown {name} {value!r}.{hint} Choose from: {', '.join(options)}")
 
 
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
 def flags(name: str, value: Any, count: int, unit: str) -> tuple[bool, ...]:
     """One flag, or one for each of `count` things, as a tuple of that length."""
     array = np.asarray(value)
@@ -59,16 +68,62 @@ def flags(name: str, value: Any, count: int, unit: str) -> tuple[bool, ...]:
     return tuple(np.broadcast_to(array.astype(bool), count).tolist())
 
 
-def random_key(key: Any) -> jax.Array:
-    """A typed JAX key from an int, a typed key or a raw `uint32[2]` key."""
-    dtype, shape = getattr(key, "dtype", None), np.shape(key)
+def key_words(key: Any, name: str = "key") -> Any:
+    """Four words that stand for an int, a typed JAX key or a raw one. An int `s` equals `jax.random.key(s)`."""
+    dtype = getattr(key, "dtype", None)
     if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
-        if shape == ():
-            return key
-    elif dtype == np.uint32 and shape == (2,):
-        return jax.random.wrap_key_data(key)
-    elif shape == () and not has_tracer(key):
-        return jax.random.key(np.uint32(whole_number("key", key, 0, 2**32 - 1)))
-    elif shape == () and np.issubdtype(dtype, np.integer):
-        return jax.random.key(key)
-    raise TypeError(f"key must be one int or one JAX key, not {key!r}; for many, use sweep or jax.vmap")
+        words = jax.random.key_data(key)
+    elif dtype == np.uint32 and key.ndim:
+        words = key
+    elif has_tracer(key) and np.issubdtype(dtype, np.integer):
+        words = jnp.stack([jnp.zeros_like(key), key], axis=-1).astype(jnp.uint32)
+    else:
+        words = np.array([0, whole_number(name, key, 0, 2**32 - 1)], np.uint32)
+    if words.shape not in ((2,), (4,)):
+        raise TypeError(f"{name} must be one int or one JAX key, not {key!r}; for many, use sweep or jax.vmap")
+    return as_array(words)[np.arange(4) % len(words)]
+
+
+def as_array(value: Any) -> Any:
+    """A JAX array if `value` is or holds one that is traced; else NumPy, at its own precision."""
+    return jnp.asarray(value) if has_tracer(value) else np.asarray(value)
+
+
+def point_set(name: str, value: Any) -> Any:
+    """`value` as an `(n, n_obj)` array of numbers."""
+    array = as_array(value)
+    if array.ndim != 2 or array.shape[1] == 0 or array.dtype.kind in "cOSU":
+        raise ValueError(
+            f"{name} must be numbers of shape (n, n_obj), not {array.dtype} of shape {array.shape}; "
+            "for the runs of a sweep, use a loop or jax.vmap"
+        )
+    return array
+
+
+def per_row(name: str, value: Any, f: Any) -> Any:
+    array = as_array(value)
+    if array.shape != (len(f),):
+        raise ValueError(f"{name} has shape {array.shape}, but needs one entry per point: shape ({len(f)},)")
+    return array
+
+
+def row_mask(mask: Any, f: Any) -> Any:
+    return np.ones(len(f), bool) if mask is None else per_row("mask", mask, f).astype(bool)
+
+
+def memory_limit() -> int:
+    """Bytes of the default device, or of this machine or container."""
+    limits = [(jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")]
+    if hasattr(os, "sysconf"):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    container = Path("/sys/fs/cgroup/memory.max")
+    if container.exists() and (text := container.read_text().strip()).isdigit():
+        limits.append(int(text))
+    return min(filter(None, limits), default=16 * 2**30)
+
+
+def fits_in_memory(estimate: float, what: str, cure: str) -> None:
+    if estimate > 2**26 and estimate > 0.8 * (limit := memory_limit()):
+        raise ValueError(
+            f"{what} would need about {estimate / 1e9:,.1f} GB of memory, and there is {limit / 1e9:,.1f} GB: {cure}"
+        )

@@ -97,7 +97,7 @@ class Problem:
         points = self._layout.flatten(x, xp=np if self.host else jnp)
         if points.ndim != 2:
             raise ValueError(f"x must have shape (n, {self.n_var}), a row for each point, not {points.shape}")
-        key = checks.random_key(key) if self.noisy else None
+        key = jax.random.wrap_key_data(checks.key_words(key)[:2], impl="threefry2x32") if self.noisy else None
         if not self.host:
             f, margins = self._trace(points, key)
             return f, summed_excess(margins)
@@ -134,6 +134,22 @@ class Problem:
             return _evaluate(self._functions, x, key, (len(points),))
         keys = None if key is None else jax.random.split(key, len(points))
         return jax.vmap(lambda x, key: _evaluate(self._functions, x, key, ()))(x, keys)
+
+    def _repaired(self, points: Any) -> Any:
+        """Flat points after the user's repair function."""
+        assert self.repair is not None
+        layout, xp = self._layout, np if self.host else jnp
+
+        def mend(points: Any) -> Any:
+            x = layout.unflatten(points, cast=not self.host)
+            mended = layout.flatten(self._functions.call(self.repair, x), "what repair returned", xp)  # type: ignore[arg-type]
+            if mended.shape != points.shape:
+                raise ValueError(f"repair returned shape {mended.shape} for x of shape {points.shape}")
+            return xp.where(xp.isnan(mended), points, mended)
+
+        if self.batched:
+            return mend(points)
+        return np.array([mend(point.copy()) for point in points]) if self.host else jax.vmap(mend)(points)
 
     def _host_calls(self, points: np.ndarray, key: jax.Array | None, batches: int = 1) -> list[tuple]:
         """`(rows, x, key)` for each call that a host function needs to evaluate flat points."""

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.extend.core
 import numpy as np
 
 T = TypeVar("T")
@@ -65,6 +66,20 @@ def float_dtype() -> np.dtype:
 
 def has_tracer(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_tracing() -> bool:
+    """Whether this code runs under jit, vmap, scan or any other transformation."""
+    trace_state = getattr(jax.extend.core, "get_opaque_trace_state", None) or jax.core.get_opaque_trace_state
+    current = trace_state()
+    with jax.core.eval_context():
+        return current != trace_state()
+
+
+def x64_mode(enabled: bool) -> Any:
+    """A context in which x64 is on or off, for this thread."""
+    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # it moved in JAX 0.8
+    return home.enable_x64(enabled)
 
 
 def as_leafless(function: Callable[..., T]) -> Callable[..., T]:

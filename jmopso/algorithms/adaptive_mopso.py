@@ -1,0 +1,1 @@
+from jmopso.algorithms.nsga2 import NSGA2 as AdaptiveMOPSO, Population as Elite

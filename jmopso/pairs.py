@@ -1,0 +1,171 @@
+"""Passes over all pairs of points, and sorting: the kernels that every step spends its time in.
+
+Three habits make them fast. Objectives are unrolled, so pair arrays are `(n, m)` and fuse. Reductions
+run over the leading axis and on integers, which vectorise where float `min`, `any` and `argmin` do not.
+Past `DENSE` points the pairs are taken in blocks, so memory stays linear.
+"""
+
+import functools
+import operator
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+DENSE = 512
+_PAIRS_PER_BLOCK = 2**18
+_STRANDS = 4  # rows combined in registers before the reduction proper, which goes through memory
+
+Columns = Sequence[jax.Array]
+Term = Callable[[Columns, Columns], jax.Array]
+
+
+def every(conditions: Iterable[jax.Array]) -> jax.Array:
+    return functools.reduce(operator.and_, conditions)
+
+
+def some(conditions: Iterable[jax.Array]) -> jax.Array:
+    return functools.reduce(operator.or_, conditions)
+
+
+def total(terms: Iterable[jax.Array]) -> jax.Array:
+    return functools.reduce(operator.add, terms)
+
+
+def columns(f: jax.Array) -> list[jax.Array]:
+    return [f[..., m] for m in range(f.shape[-1])]
+
+
+def count(mask: jax.Array) -> jax.Array:
+    return jnp.sum(mask, dtype=jnp.int32)
+
+
+def indices(n: int) -> jax.Array:
+    return jnp.arange(n, dtype=jnp.int32)
+
+
+def take(tree: Any, rows: jax.Array) -> Any:
+    """Rows of every leaf. The caller vouches for the indices, which spares a check on each."""
+    rows = rows.astype(jnp.uint32)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf).at[rows].get(mode="promise_in_bounds"), tree)
+
+
+def sortable(values: jax.Array) -> jax.Array:
+    """Integers in the order of the given values, with -0.0 equal to 0.0."""
+    if not jnp.issubdtype(values.dtype, jnp.floating):
+        return values.astype(jnp.int32) if values.dtype == bool else values
+    bits = _bits(values)
+    return jnp.where(bits < 0, -(bits & np.iinfo(bits.dtype).max), bits)
+
+
+def _bits(values: jax.Array) -> jax.Array:
+    return lax.bitcast_convert_type(values, np.dtype(f"i{values.dtype.itemsize}"))
+
+
+def over_pairs(term: Term, combine: Any, others: Columns, own: Columns) -> jax.Array:
+    """For each of `own`, the integer `term(other, own)` combined over all others by a `jnp` ufunc.
+
+    The others are padded with rows of +inf, or of the largest integer, which must change nothing.
+    """
+    n, m = len(others[0]), len(own[0])
+
+    def in_strands(column: jax.Array) -> jax.Array:
+        top = jnp.inf if jnp.issubdtype(column.dtype, jnp.floating) else np.iinfo(column.dtype).max
+        return jnp.pad(column, (0, -n % _STRANDS), constant_values=top).reshape(_STRANDS, -1, 1)
+
+    strands, own = settled(([in_strands(column) for column in others], list(own)))
+
+    def block(own: Columns) -> jax.Array:
+        across = [column[None, :] for column in own]
+        terms = (term([strand[k] for strand in strands], across) for k in range(_STRANDS))
+        partial = settled(functools.reduce(combine, terms))
+        return combine.reduce(partial, axis=0).astype(partial.dtype)
+
+    width = max(_PAIRS_PER_BLOCK // max(n, 1), 64)
+    if m <= width:
+        return block(own)
+    blocks = [jnp.pad(column, (0, -m % width)).reshape(-1, width) for column in own]
+    return lax.map(block, blocks).reshape(-1)[:m]
+
+
+def how_many(holds: Term, others: Columns, own: Columns) -> jax.Array:
+    """For each of `own`, the number of others for which `holds(other, own)`."""
+    return over_pairs(lambda a, b: holds(a, b).astype(jnp.int32), jnp.add, others, own)
+
+
+def least(cost: Term, others: Columns, own: Columns) -> jax.Array:
+    """For each of `own`, the least `cost(other, own)`. Costs must not be negative or NaN."""
+    bits = over_pairs(lambda a, b: _bits(cost(a, b)), jnp.minimum, others, own)
+    return lax.bitcast_convert_type(bits, np.dtype(f"f{bits.dtype.itemsize}"))
+
+
+def cheapest(cost: Term, others: Columns, own: Columns) -> jax.Array:
+    """For each of `own`, the first other of least `cost(other, own)`. Costs must not be negative or NaN."""
+    n = len(others[0])
+    shift = n.bit_length()
+
+    # The index rides below the excess over the least, which is 0 unless the two passes round differently.
+    def excess_then_index(a: Columns, b: Columns) -> jax.Array:
+        excess = jnp.clip(_bits(cost(a[1:], b[1:])) - b[0], 0, 2 ** (30 - shift)).astype(jnp.int32)
+        return (excess << shift) | a[0]
+
+    best = _bits(least(cost, others, own))
+    return over_pairs(excess_then_index, jnp.minimum, [indices(n), *others], [best, *own]) & (2**shift - 1)
+
+
+def l1(a: Columns, b: Columns) -> jax.Array:
+    return total(abs(p - q) for p, q in zip(a, b, strict=True))
+
+
+def positions(*keys: jax.Array) -> jax.Array:
+    """Where each element would stand after a stable sort by `keys`, the first key foremost."""
+    n = len(keys[0])
+    if n > DENSE:
+        return invert(order(*keys))
+
+    # Counting who comes before is several times faster than XLA's sort at these sizes.
+    def earlier(a: Columns, b: Columns) -> jax.Array:
+        before = a[-1] < b[-1]
+        for p, q in zip(a[-2::-1], b[-2::-1], strict=True):
+            before = p < q + before.astype(q.dtype)
+        return before
+
+    integers = [*map(sortable, keys), indices(n)]
+    return how_many(earlier, integers, integers)
+
+
+def order(*keys: jax.Array) -> jax.Array:
+    """The indices of a stable sort by `keys`, the first key foremost."""
+    n = len(keys[0])
+    if n <= DENSE:
+        return invert(positions(*keys))
+    return lax.sort((*map(sortable, keys), indices(n)), num_keys=len(keys))[-1]
+
+
+def invert(permutation: jax.Array) -> jax.Array:
+    index = indices(len(permutation))
+    return index.at[permutation.astype(jnp.uint32)].set(index, unique_indices=True, mode="promise_in_bounds")
+
+
+def first(mask: jax.Array) -> jax.Array:
+    """The index of the first True, or 0."""
+    return jnp.where(mask, indices(len(mask)), len(mask)).min() % len(mask)
+
+
+def first_largest(values: jax.Array) -> jax.Array:
+    keys = sortable(values)
+    return first(keys == keys.max())
+
+
+def rows_of(mask: jax.Array, size: int) -> jax.Array:
+    """The indices of the first `size` True entries, in order, then zeros."""
+    slot = jnp.where(mask, jnp.cumsum(mask, dtype=jnp.int32) - 1, size).astype(jnp.uint32)
+    return jnp.zeros(size, jnp.int32).at[slot].set(indices(len(mask)), mode="drop")
+
+
+def settled(tree: Any) -> Any:
+    """Have XLA compute this once. It would otherwise repeat the work inside each kernel that reads it."""
+    return lax.optimization_barrier(tree)

@@ -1,0 +1,162 @@
+"""Thinning a front by hypervolume contribution: the volume that only one point dominates.
+
+Objectives are scaled so that the front spans 0 to 1. Dropping a point only raises its neighbours'
+contributions, so each round drops every point that is among the least and is below all its neighbours.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jmopso import pairs
+from jmopso.crowding import Chain
+from jmopso.dominance import no_worse
+from jmopso.pairs import Columns, columns, count, indices, settled, take
+from jmopso.parts import archive
+from jmopso.points import extent
+
+import os
+REFERENCE = float(os.environ.get('REF',1.1))
+_RAYS_PER_POINT = int(os.environ.get('RAYS',10))
+
+# From the rows that are left: their ranking keys, and which are below all their neighbours.
+Assess = Callable[[jax.Array], tuple[jax.Array, jax.Array]]
+
+
+def thin(f: jax.Array, front: jax.Array, surplus: Any) -> jax.Array:
+    """The rows left of a front of distinct points when `surplus` are dropped, least contribution first."""
+    low, span = extent(f, front)
+    scaled = settled(jnp.where(front[:, None], (f - low) / span, REFERENCE))
+    if f.shape[1] == 1:
+        return front  # a front of one objective is one point
+    if f.shape[1] == 2:
+        return archive.thin(f, front, surplus, functools.partial(areas, scaled))[0]
+    if f.shape[1] > 3:
+        return _in_rounds(functools.partial(_assess_by_rays, scaled), front, surplus)
+    order = pairs.order(scaled[:, 2], scaled[:, 0])
+    kept = _in_rounds(functools.partial(_assess_exactly, take(scaled, order)), take(front, order), surplus)
+    return take(kept, pairs.invert(order))
+
+
+def _in_rounds(assess: Assess, front: jax.Array, surplus: Any) -> jax.Array:
+    def drop(carry: tuple) -> tuple:
+        kept, surplus = carry
+        keys, below_neighbours = assess(kept)
+        dropped = settled(below_neighbours & archive.among_least(keys, surplus))
+        return kept & ~dropped, surplus - count(dropped)
+
+    return lax.while_loop(lambda carry: carry[1] > 0, drop, (front, surplus))[0]
+
+
+def areas(f: jax.Array, links: list[Chain]) -> jax.Array:
+    """Contributions in two objectives. The two ends are never dropped."""
+    own, (before, after) = indices(len(f)), links[0]
+    area = (take(f[:, 0], after) - f[:, 0]) * (take(f[:, 1], before) - f[:, 1])
+    return jnp.where((before == own) | (after == own), jnp.inf, area)
+
+
+def volumes(x: jax.Array, y: jax.Array, z: jax.Array) -> jax.Array:
+    """Exact contributions in three objectives, of rows sorted by z. Absent rows have x and y at `REFERENCE`.
+
+    Sweep z upward. When a point appears, its own area in x and y is a staircase of rectangles: one under
+    its left neighbour, and one under each earlier point that it is the first to cover. Each later point can
+    only cut a rectangle's top or its right side. So 2n rectangles, swept together, give every volume.
+    """
+    n, own = len(x), indices(len(x))
+
+    def lowest(pick: pairs.Term, others: Columns, mine: Columns) -> jax.Array:
+        return pairs.least(pick, others, mine).clip(max=REFERENCE)
+
+    def covers(a: Columns, b: Columns) -> jax.Array:
+        return jnp.where((a[0] > b[0]) & no_worse(a[1:], b[1:]), a[0], n)
+
+    rows = [own, x, y]
+    first_cover = pairs.over_pairs(covers, jnp.minimum, rows, rows)
+    is_covered = (first_cover < n) & (x < REFERENCE)
+    roof = lowest(lambda a, b: jnp.where((a[0] < b[0]) & (a[1] < b[1]), a[2], jnp.inf), rows, rows)
+
+    owner = jnp.concatenate([own, jnp.where(is_covered, first_cover, own)])
+    left, top = jnp.concatenate([x, x]), jnp.concatenate([roof, jnp.where(is_covered, y, 0)])
+    right = lowest(lambda a, b: jnp.where((a[0] < b[0]) & (a[2] < b[1]), a[1], jnp.inf), rows, [owner, top])
+    bottom = take(y, owner)
+    owner, left, bottom = settled((owner, left, bottom))
+
+    def sweep(carry: tuple, points: tuple) -> tuple[tuple, None]:
+        right, top, volume = carry
+        for index, px, py, depth in zip(*points, strict=True):
+            right = jnp.where((index > owner) & (py <= bottom), jnp.minimum(right, px), right)
+            top = jnp.where((index > owner) & (px <= left), jnp.minimum(top, py), top)
+            area = (right - left).clip(min=0) * (top - bottom).clip(min=0)
+            volume = volume + jnp.where(index >= owner, area * depth, 0)
+        return (right, top, volume), None
+
+    depths = jnp.diff(z, append=jnp.full(1, REFERENCE, z.dtype))
+    K=int(os.environ.get('K',4))
+    in_fours = [jnp.pad(column, (0, -n % K)).reshape(-1, K) for column in (own, x, y, depths)]
+    volume = lax.scan(sweep, (right, top, jnp.zeros_like(left)), tuple(in_fours))[0][2]
+    return volume[:n].at[owner[n:].astype(jnp.uint32)].add(volume[n:], mode="promise_in_bounds")
+
+
+def _assess_exactly(f: jax.Array, kept: jax.Array) -> tuple[jax.Array, jax.Array]:
+    corner = settled([jnp.where(kept, column, REFERENCE) for column in columns(f)])
+    keys = settled(archive.ranking_keys(volumes(corner[0], corner[1], f[:, 2]), kept))
+
+    def reach(m: int) -> jax.Array:
+        """How far each point's own volume extends in objective m."""
+
+        def bound(a: Columns, b: Columns) -> jax.Array:
+            return jnp.where((a[m] > b[m]) & (a[m - 1] <= b[m - 1]) & (a[m - 2] <= b[m - 2]), a[m], jnp.inf)
+
+        return pairs.least(bound, corner, corner)
+
+    def lesser_neighbour(a: Columns, b: Columns) -> jax.Array:
+        return (a[0] < b[0]) & no_worse(a[1:4], b[4:]) & no_worse(b[1:4], a[4:])
+
+    boxes = [keys, *corner, *map(reach, range(3))]
+    return keys, pairs.how_many(lesser_neighbour, boxes, boxes) == 0
+
+
+@functools.lru_cache(maxsize=8)
+def _rays(number: int, n_obj: int) -> np.ndarray:
+    """Fixed directions, uniform over the positive part of the unit sphere."""
+    rays = abs(np.random.default_rng(0).standard_normal((number, n_obj))) + 1e-6
+    return rays / np.linalg.norm(rays, axis=1, keepdims=True)
+
+
+def _assess_by_rays(f: jax.Array, kept: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Estimated contributions, in polar form about the reference point.
+
+    Along each ray, the point whose box reaches farthest owns the stretch beyond the runner-up's box.
+    """
+    n, n_obj = f.shape
+    low_bits = 2 ** n.bit_length() - 1
+    sides = [jnp.where(kept, REFERENCE - column, 0).astype(jnp.float32) for column in columns(f)]
+    slopes = columns(jnp.asarray(1 / _rays(_RAYS_PER_POINT * n, n_obj), jnp.float32))
+
+    def farthest(below: jax.Array) -> jax.Array:
+        def length_and_index(a: Columns, b: Columns) -> jax.Array:
+            length = functools.reduce(jnp.minimum, (side * slope for side, slope in zip(a[1:], b[1:], strict=True)))
+            key = (lax.bitcast_convert_type(length, jnp.int32) & ~low_bits) | a[0]
+            return jnp.where((a[0] < n) & ((key & low_bits) != b[0]), key, 0)
+
+        return pairs.over_pairs(length_and_index, jnp.maximum, [indices(n), *sides], [below, *slopes])
+
+    first = farthest(jnp.full(len(slopes[0]), n, jnp.int32))
+    second = farthest(first & low_bits)
+    (owner, outer), (rival, inner) = (
+        ((key & low_bits).astype(jnp.uint32), lax.bitcast_convert_type(key & ~low_bits, jnp.float32))
+        for key in (first, second)
+    )
+    unit = outer.max()  # keeps high powers in range
+    share = jnp.zeros(n, jnp.float32).at[owner].add((outer / unit) ** n_obj - (inner / unit) ** n_obj)
+    # Points that own no ray go in the order of their boxes' sizes.
+    box = pairs.total(jnp.log(side) for side in sides)
+    keys = settled(archive.ranking_keys(jnp.where(share > 0, share, box - n_obj), kept))
+    greater = jnp.where(keys[owner] > keys[rival], owner, rival)
+    waits = jnp.zeros(n, bool).at[jnp.where(owner == rival, n, greater)].set(True, mode="drop")
+    return keys, ~waits

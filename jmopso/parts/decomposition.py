@@ -1,0 +1,86 @@
+"""Weight vectors, their neighbourhoods, and the functions that turn objectives into one number."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jmopso.pairs import Columns, total
+
+
+def lattice(divisions: int, n_obj: int) -> np.ndarray:
+    """All weights that are multiples of `1 / divisions` and sum to 1 (eq. 2.6.1)."""
+    bars = np.array(list(itertools.combinations(range(divisions + n_obj - 1), n_obj - 1)))
+    return (np.diff(bars, axis=1, prepend=-1, append=divisions + n_obj - 1) - 1) / divisions
+
+
+def divisions_for(size: int, n_obj: int) -> int:
+    """Of the coarsest lattice that has at least `size` weights."""
+    return next(h for h in itertools.count(1) if math.comb(h + n_obj - 1, n_obj - 1) >= size)
+
+
+def spread_out(points: np.ndarray, size: int, first: Any = (0,)) -> np.ndarray:
+    """Indices of `size` rows: the `first`, then always the row farthest from those taken."""
+    taken: list[int] = []
+    distance, axes = np.full(len(points), np.inf), np.ascontiguousarray(points.T)
+    while len(taken) < min(size, len(points)):
+        taken.append(first[len(taken)] if len(taken) < len(first) else int(distance.argmax()))
+        distance = np.minimum(distance, sum((axis - axis[taken[-1]]) ** 2 for axis in axes))
+    return np.sort(taken)
+
+
+@functools.lru_cache(maxsize=32)
+def weights(size: int, n_obj: int) -> np.ndarray:
+    """Exactly `size` well-spread weights: a lattice if one has that many, else a choice from a finer one."""
+    if size == 1 or n_obj == 1:
+        return np.full((size, n_obj), 1 / n_obj)
+    exact = lattice(divisions_for(size, n_obj), n_obj)
+    if len(exact) == size:
+        return exact
+    fine = lattice(divisions_for(min(20 * size, max(size, 20_000)), n_obj), n_obj)
+    return fine[spread_out(fine, size, first=np.flatnonzero(fine.max(axis=1) == 1))]
+
+
+@functools.lru_cache(maxsize=32)
+def neighbourhoods(size: int, n_obj: int, neighbors: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each weight: its nearest weights, and those that count it among theirs (padded with itself)."""
+    from scipy.spatial import KDTree  # slow to import, and only MOEA/D needs it
+
+    places = weights(size, n_obj) if n_obj > 1 else np.arange(size)[:, None]
+    nearest = KDTree(places).query(places, k=range(1, neighbors + 1))[1]
+    callers: list[list[int]] = [[] for _ in range(size)]
+    for caller, row in enumerate(nearest):
+        for neighbour in row:
+            callers[neighbour].append(caller)
+    most = max(map(len, callers))
+    padded = [row + [own] * (most - len(row)) for own, row in enumerate(callers)]
+    return nearest.astype(np.int32), np.array(padded, np.int32)
+
+
+def _weighted_sum(f: Columns, weight: Columns, theta: Any) -> jax.Array:
+    return total(w * value for w, value in zip(weight, f, strict=True))
+
+
+def _tchebycheff(f: Columns, weight: Columns, theta: Any) -> jax.Array:
+    """Eq. 2.6.3. A zero weight counts a little, or that objective could be arbitrarily bad."""
+    return functools.reduce(jnp.maximum, (w.clip(min=1e-4) * value for w, value in zip(weight, f, strict=True)))
+
+
+def _pbi(f: Columns, weight: Columns, theta: Any) -> jax.Array:
+    """The distance along the weight's direction, plus `theta` times the distance from it."""
+    length = jnp.sqrt(total(w * w for w in weight))
+    along = _weighted_sum(f, weight, theta) / length
+    return along + theta * jnp.sqrt(total((v - along * w / length) ** 2 for w, v in zip(weight, f, strict=True)))
+
+
+# Each takes objectives measured from the ideal point.
+SCALARIZERS: dict[str, Callable[[Columns, Columns, Any], jax.Array]] = {
+    "tchebycheff": _tchebycheff,
+    "weighted-sum": _weighted_sum,
+    "pbi": _pbi,
+}

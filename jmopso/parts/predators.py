@@ -1,0 +1,28 @@
+"""The move of the fitness predator optimiser. Conditions and equations are the FPO-MOPSO paper's."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jmopso import dominance
+from jmopso.pairs import take
+from jmopso.parts.draws import Draws, another
+from jmopso.points import Points
+
+CONDITIONS = ("A", "B")
+
+
+def who_hunts(draws: Draws, current: Points, condition: str) -> jax.Array:
+    """`r * share > r'` (A) or `share > r'` (B), where share is fit over summed fit."""
+    fit = 1 / (1 + dominance.ranks(current.f, current.violation).astype(current.f.dtype))
+    share = fit / fit.sum()
+    r, r_prime = draws.uniforms(2, share.shape)
+    return (r * share if condition == "A" else share) > r_prime
+
+
+def hunt(draws: Draws, x: jax.Array, own_best: jax.Array, *, w: Any, c3: Any, c4: Any) -> jax.Array:
+    """`x + w c3 (r3 - 0.5) (rival - x) + c4 r4 (own_best - x)`: eq. 5, or eq. 3 where c4 is 0."""
+    rival = take(x, another(draws.uniform((len(x),))))
+    r3, r4 = draws.uniforms(2, x.shape)
+    return x + w * c3 * (r3 - 0.5) * (rival - x) + c4 * r4 * (own_best - x)

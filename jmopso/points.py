@@ -1,0 +1,81 @@
+"""Evaluated points."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jmopso import dominance
+from jmopso.pairs import columns, first_largest
+
+
+class Points(NamedTuple):
+    """Flat positions with minimised objectives. An empty or failed row is +inf in `f` and `violation`."""
+
+    x: jax.Array
+    f: jax.Array
+    violation: jax.Array
+
+    @classmethod
+    def empty(cls, x: jax.Array, n_obj: int, size: int | None = None) -> "Points":
+        """Rows that any evaluated point beats. They borrow positions from `x`, to stay in bounds."""
+        size = len(x) if size is None else size
+        x = x if size == len(x) else x[jnp.arange(size) % len(x)]
+        return cls(x, jnp.full((size, n_obj), jnp.inf, x.dtype), jnp.full(size, jnp.inf, x.dtype))
+
+    @property
+    def size(self) -> int:
+        return len(self.f)
+
+    @property
+    def finite(self) -> jax.Array:
+        return self.violation < jnp.inf
+
+    @property
+    def standing(self) -> list[jax.Array]:
+        """All that dominance looks at: the violation, then each objective."""
+        return [self.violation, *columns(self.f)]
+
+    def front(self, *, distinct: bool = False) -> jax.Array:
+        return dominance.first_front(self.f, self.violation, distinct=distinct)
+
+    def dominates(self, other: "Points") -> jax.Array:
+        """Row by row."""
+        return dominance.dominates(self.standing, other.standing)
+
+    def no_worse_than(self, other: "Points") -> jax.Array:
+        """Row by row: less violation, or as much and no worse in any objective."""
+        tied = self.violation == other.violation
+        return (self.violation < other.violation) | (tied & dominance.no_worse(columns(self.f), columns(other.f)))
+
+    def replaced(self, where: jax.Array, by: "Points") -> "Points":
+        rows = where[:, None]
+        violation = jnp.where(where, by.violation, self.violation)
+        return Points(jnp.where(rows, by.x, self.x), jnp.where(rows, by.f, self.f), violation)
+
+    def only(self, mask: jax.Array) -> "Points":
+        """The other rows emptied."""
+        return Points(self.x, jnp.where(mask[:, None], self.f, jnp.inf), jnp.where(mask, self.violation, jnp.inf))
+
+    def joined(self, other: "Points") -> "Points":
+        return Points(*(jnp.concatenate(pair) for pair in zip(self, other, strict=True)))
+
+
+def extent(f: jax.Array, mask: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The lowest value and the range of each objective among the masked rows, as `(1, n_obj)`.
+
+    Both are safe to normalise by: a flat objective has range 1, and no rows give 0 and 1.
+    """
+    low = jnp.where(mask[:, None], f, jnp.inf).min(axis=0, keepdims=True)
+    span = jnp.where(mask[:, None], f, -jnp.inf).max(axis=0, keepdims=True) - low
+    return jnp.where(low < jnp.inf, low, 0), jnp.where((span > 0) & (span < jnp.inf), span, 1)
+
+
+def least_by(violation: jax.Array, value: jax.Array) -> jax.Array:
+    """The index of the least `value` among the least violations."""
+    return first_largest(jnp.where(violation == violation.min(), -value, -jnp.inf))
+
+
+def ahead(violation: jax.Array, value: jax.Array, other_violation: jax.Array, other_value: jax.Array) -> jax.Array:
+    """The dominance rule for one objective."""
+    return dominance.dominates([violation, value], [other_violation, other_value], strongly=True)

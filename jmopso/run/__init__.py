@@ -1,0 +1,1 @@
+"""Running algorithms: the loop, device layout, host evaluation, files and polishing."""

@@ -1,0 +1,141 @@
+"""Laying seeds out on the hardware at hand.
+
+On one CPU, each seed is a call of its own, and a thread for each core works through them: a whole swarm
+then stays in that core's cache. Elsewhere seeds go in blocks, sharded over the devices and vmapped on each.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import os
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jmopso import checks
+from jmopso.problem import Problem
+from jmopso.pytree import x64_mode
+from jmopso.result import Result
+from jmopso.run import loop
+from jmopso.run.host import HostEvaluator
+from jmopso.run.loop import Carry, Plan
+
+# Past this many numbers in a population, one run gains from splitting each kernel between cores.
+_WORTH_SPLITTING = 200_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Engine:
+    """Compiled functions that take a block of seeds from its keys to its results."""
+
+    blocks: list[Any]  # the seeds in each: one index, or an array that is padded with repeats
+    begin: Callable[[np.ndarray], Carry]
+    advance: Callable[[Carry, int], tuple[Carry, Any]]  # also says which seeds are still running
+    finish: Callable[[Carry], Result]
+    place: Callable[[Any], Any]  # from NumPy to where the block runs
+    workers: int = 1
+    stepwise: bool = False  # `advance` takes one step at most
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def devices() -> list[Any]:
+    """This process's devices, or the one chosen with `jax.default_device`."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.local_devices(backend=chosen) if chosen is None or isinstance(chosen, str) else [chosen]
+
+
+def engine(plan: Plan, problem: Problem, seeds: int, host: HostEvaluator | None) -> Engine:
+    available = devices()
+    on_cpu = available[0].platform == "cpu"
+    if host is None and seeds > 1 and (len(available) > 1 or not on_cpu):
+        return in_blocks(plan, problem, seeds, available, vectorize=not on_cpu)
+    place = functools.partial(jax.device_put, device=available[0])
+    plan, workers = place(plan), 1 if host or jax.config.jax_disable_jit else min(cores(), seeds)  # type: ignore[attr-defined]
+    split = workers < cores() and plan.algorithm.size * problem.n_var > _WORTH_SPLITTING
+    begin, advance, finish = (_compiled(f, on_cpu, split) for f in (loop.begin, _advance, loop.finish))
+    stepper = functools.partial(_host_advance, host, plan) if host else functools.partial(advance, plan, place(problem))
+    begin, finish = functools.partial(begin, plan), functools.partial(finish, plan)
+    return Engine(list(range(seeds)), begin, stepper, finish, place, workers, stepwise=host is not None)
+
+
+def in_blocks(plan: Plan, problem: Problem, seeds: int, available: list[Any], *, vectorize: bool) -> Engine:
+    mesh = Mesh(np.array(available), ("seeds",))
+    shared, place = (
+        functools.partial(jax.device_put, device=NamedSharding(mesh, spec))
+        for spec in (PartitionSpec(), PartitionSpec("seeds"))
+    )
+    room = max(checks.memory_limit() // (4 * plan.algorithm._bytes(problem)), 1) * len(available)
+    count = -(-seeds // room)
+    size = -(-seeds // (count * len(available))) * len(available)
+    blocks = list(np.arange(count * size).clip(max=seeds - 1).reshape(count, size))
+    begin, advance, finish = (_sharded(f, mesh, vectorize) for f in (loop.begin, _advance, loop.finish))
+    plan, problem = shared((plan, problem))
+    return Engine(
+        blocks,
+        lambda keys: begin((plan,), place(keys), ()),
+        lambda carry, until: advance((plan, problem), carry, (until,)),
+        lambda carry: finish((plan,), carry, ()),
+        place,
+    )
+
+
+def _advance(plan: Plan, problem: Problem, carry: Carry, until: Any) -> tuple[Carry, jax.Array]:
+    carry = loop.advance(plan, problem, carry, until)
+    return carry, loop.is_running(plan, carry)
+
+
+_is_running = jax.jit(loop.is_running)
+
+
+def _host_advance(host: HostEvaluator, plan: Plan, carry: Carry, until: int) -> tuple[Carry, Any]:
+    if until > int(carry.state.step) and _is_running(plan, carry):
+        carry = host.step(plan, carry)
+    return carry, _is_running(plan, carry)
+
+
+@functools.cache
+def _compiled(function: Callable, on_cpu: bool, split: bool) -> Callable:
+    # The first pass would drop the barriers of `pairs.settled` before fusion. The second shares each kernel
+    # between threads, which costs more than a small kernel takes. XLA ignores a name that it does not know.
+    skipped = ["cse_barrier_expander"] + ([] if split else ["cpu-parallel-task-assigner"])
+    return jax.jit(function, compiler_options={"xla_disable_hlo_passes": ",".join(skipped)} if on_cpu else None)
+
+
+@functools.cache
+def _sharded(function: Callable, mesh: Mesh, vectorize: bool) -> Callable:
+    def on_device(before: tuple, seeds: Any, after: tuple) -> Any:
+        def one(seed: Any) -> Any:
+            return function(*before, seed, *after)
+
+        return jax.vmap(one)(seeds) if vectorize else jax.lax.map(one, seeds)
+
+    whole, by_seed = PartitionSpec(), PartitionSpec("seeds")
+    everywhere = jax.shard_map(on_device, mesh=mesh, in_specs=(whole, by_seed, whole), out_specs=by_seed, check_vma=False)
+    return _compiled(everywhere, mesh.devices.flat[0].platform == "cpu", False)
+
+
+def callers_settings() -> Callable[[], Any]:
+    """A context that gives a worker thread this thread's JAX settings, and so its compiled code."""
+    config: Any = jax.config
+    settings = [
+        (x64_mode, config.jax_enable_x64),
+        (jax.default_device, config.jax_default_device),
+        (jax.default_matmul_precision, config.jax_default_matmul_precision),
+        (jax.numpy_dtype_promotion, config.jax_numpy_dtype_promotion),
+        (jax.numpy_rank_promotion, config.jax_numpy_rank_promotion),
+    ]
+
+    @contextlib.contextmanager
+    def context() -> Iterator[None]:
+        with contextlib.ExitStack() as stack:
+            for setting, value in settings:
+                stack.enter_context(setting(value))
+            yield
+
+    return context

@@ -1,0 +1,123 @@
+"""The one loop: ask, evaluate, tell. Pure functions of one seed."""
+
+import dataclasses
+from dataclasses import field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jmopso.algorithms.protocol import Algorithm, initial_state
+from jmopso.algorithms.start import Start
+from jmopso.functions import summed_excess
+from jmopso.pairs import count
+from jmopso.parts.draws import Draws
+from jmopso.problem import Problem
+from jmopso.pytree import STATIC, register
+from jmopso.result import Result
+from jmopso.run.options import Record, Stop
+from jmopso.space import Space
+from jmopso.state import UNLIMITED, Budget, State
+
+
+@register
+@dataclasses.dataclass(frozen=True, eq=False)
+class Plan:
+    """All that the seeds of a call share, but for the problem's functions."""
+
+    algorithm: Algorithm
+    space: Space
+    budget: Budget
+    start: Start | None
+    stops: tuple[Stop, ...]
+    record: Record | None
+    records: int = field(metadata=STATIC)  # rows of history
+
+
+class Carry(NamedTuple):
+    state: State
+    log: Any  # the history, and the evaluations at each of its rows
+    notes: tuple  # one for each stop rule
+
+
+def begin(plan: Plan, key: jax.Array) -> Carry:
+    state = initial_state(plan.algorithm, key, plan.space, plan.budget, plan.start)
+    entry = jax.eval_shape(_entry, plan, state)
+    log = jax.tree.map(lambda leaf: jnp.zeros((plan.records, *leaf.shape), leaf.dtype), entry)
+    return Carry(state, log, tuple(stop._begin(state) for stop in plan.stops))
+
+
+def is_running(plan: Plan, carry: Carry) -> jax.Array:
+    state = carry.state
+    running = (state.step < state.budget.steps) & (count(state.due) <= state.budget.evaluations - state.evaluations)
+    for stop, notes in zip(plan.stops, carry.notes, strict=True):
+        running &= (state.step == 0) | ~stop._reached(notes, state)
+    return running
+
+
+def noise_key(state: State) -> jax.Array:
+    return Draws(~state.key, state.step).key()
+
+
+def absorb(plan: Plan, carry: Carry, f: Any, violation: Any, x: Any) -> Carry:
+    """Tell the algorithm about flat points `x`; None if they are the ones that it asked for."""
+    x = None if x is None else carry.state.space.layout.unflatten(x, cast=False)
+    state = plan.algorithm.tell(carry.state, f, violation=violation, x=x)
+    notes = tuple(stop._update(notes, state) for stop, notes in zip(plan.stops, carry.notes, strict=True))
+    return Carry(state, carry.log, notes)
+
+
+def step(plan: Plan, problem: Problem, carry: Carry) -> Carry:
+    space = carry.state.space
+    x = space.snap(carry.state.x)
+    if problem.repair is not None:
+        x = space.snap(space.clip(problem._repaired(x)))
+    f, margins = problem._trace(x, noise_key(carry.state) if problem.noisy else None)
+    return absorb(plan, carry, f, summed_excess(margins), None if problem.repair is None else x)
+
+
+def advance(plan: Plan, problem: Problem, carry: Carry, until: Any = UNLIMITED) -> Carry:
+    """Step until the run ends or has made `until` steps."""
+
+    def repeat(body: Any, carry: Carry, until: Any) -> Carry:
+        return lax.while_loop(lambda carry: is_running(plan, carry) & (carry.state.step < until), body, carry)
+
+    def steps(carry: Carry, until: Any) -> Carry:
+        # The log stays outside: under vmap, a loop copies all that it carries at every step.
+        return repeat(lambda carry: step(plan, problem, carry), carry._replace(log=None), until)._replace(log=carry.log)
+
+    if plan.record is None:
+        return steps(carry, until)
+    every = plan.record.every
+
+    def stride(carry: Carry) -> Carry:
+        return logged(plan, steps(carry, jnp.minimum((carry.state.step // every + 1) * every, until)))
+
+    return repeat(stride, carry, until)
+
+
+def _entry(plan: Plan, state: State) -> Any:
+    return None if plan.record is None else (jax.tree.map(jnp.asarray, plan.record.measure(state)), state.evaluations)
+
+
+def _row(plan: Plan, state: State) -> jax.Array:
+    return jnp.maximum(state.step - 1, 0) // (plan.record.every if plan.record else 1)
+
+
+def logged(plan: Plan, carry: Carry) -> Carry:
+    """Write the current stride's row of the history. A later step of the same stride overwrites it."""
+    row = _row(plan, carry.state)
+    return carry._replace(log=jax.tree.map(lambda rows, new: rows.at[row].set(new), carry.log, _entry(plan, carry.state)))
+
+
+def finish(plan: Plan, carry: Carry) -> Result:
+    """The result. A run that ended early repeats its last row of history."""
+    rows = jnp.minimum(jnp.arange(plan.records, dtype=jnp.int32), _row(plan, carry.state))
+    history, recorded_at = jax.tree.map(lambda log: log[rows], carry.log) or (None, None)
+    return dataclasses.replace(Result.of(carry.state), history=history, recorded_at=recorded_at)
+
+
+@jax.jit
+def whole_run(plan: Plan, problem: Problem, key: jax.Array) -> Result:
+    return finish(plan, advance(plan, problem, begin(plan, key)))

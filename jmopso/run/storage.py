@@ -1,0 +1,96 @@
+"""Result files: a NumPy `.npz` of plain arrays, with a JSON header that gives the format version."""
+
+import contextlib
+import glob
+import json
+import os
+import uuid
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from jmopso.pytree import has_tracer
+from jmopso.result import Result
+from jmopso.run import trees
+
+FORMAT_VERSION = 1
+
+PathLike = str | os.PathLike[str]
+
+
+def save(path: PathLike, result: Result) -> None:
+    """Write a result to exactly `path`. The file is whole or, if this fails, as it was before."""
+    if not isinstance(result, Result):
+        raise TypeError(f"save takes a path and then a Result, not {type(result).__name__}")
+    if has_tracer(result):
+        raise TypeError("a result cannot be saved under jit, vmap or scan: return it first")
+    write(path, {"result": result})
+
+
+def load(path: PathLike) -> Result:
+    """A saved result, or a checkpoint's result so far, with NumPy arrays. It needs none of the user's code."""
+    return read(path)["result"]
+
+
+@contextlib.contextmanager
+def atomically(path: PathLike) -> Iterator[IO[bytes]]:
+    """A file that takes the place of `path` once it is complete."""
+    path = Path(path)
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder: give the path of a file")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        with partial.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def remove_partials(path: Path) -> None:
+    """Clear away what killed writers left beside `path`."""
+    for partial in path.parent.glob(f".{glob.escape(path.name)}.{'?' * 8}.partial"):
+        partial.unlink(missing_ok=True)
+
+
+def write(path: PathLike, content: dict[str, Any]) -> None:
+    arrays: list[np.ndarray] = []
+    tree = trees.encode(content, arrays)
+    header = json.dumps({"format": "jmopso", "version": FORMAT_VERSION, "arrays": len(arrays), "content": tree})
+    named: dict[str, Any] = {f"array{index}": array for index, array in enumerate(arrays)}
+    with atomically(path) as file:
+        np.savez(file, header=np.frombuffer(header.encode(), np.uint8), **named)
+
+
+def read(path: PathLike) -> dict[str, Any]:
+    with Path(path).open("rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                header = json.loads(_array(archive, "header").tobytes())
+                if header["format"] != "jmopso":
+                    raise ValueError(f"its format is {header['format']!r}")
+                if header["version"] <= FORMAT_VERSION:
+                    arrays = [_array(archive, f"array{index}") for index in range(header["arrays"])]
+                    return trees.decode(header["content"], arrays)
+        except MemoryError:
+            raise
+        except Exception as error:  # damage shows as almost any error of zipfile, NumPy or json
+            raise ValueError(f"{path} is damaged, or is not a jmopso file ({error}); it was left as it is") from error
+    raise ValueError(
+        f"{path} has format version {header['version']}, which is newer than this jmopso reads "
+        f"({FORMAT_VERSION}): upgrade jmopso"
+    )
+
+
+def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    with archive.open(f"{name}.npy") as member:
+        array = np.lib.format.read_array(member, allow_pickle=False)
+        if member.read():  # reading to the end is also what checks the CRC
+            raise ValueError(f"{name} is longer than its shape")
+        return array

@@ -1,0 +1,68 @@
+"""Pytrees as JSON and plain arrays, and back, with no pickle.
+
+The class and field names written here are part of the file format.
+"""
+
+import collections
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jmopso.algorithms import MEMORIES
+from jmopso.points import Points
+from jmopso.result import Result
+from jmopso.space import Space
+from jmopso.state import Budget, State
+from jmopso.variables import Layout
+
+_CLASSES: dict[str, Any] = {cls.__name__: cls for cls in (Result, State, Budget, Space, Layout, Points, *MEMORIES)}
+_CONTAINERS = {"list": list, "tuple": tuple, "dict": dict, "OrderedDict": collections.OrderedDict}
+
+
+def encode(node: Any, arrays: list[np.ndarray]) -> Any:
+    """A description of `node` for JSON. Its arrays are appended to `arrays`."""
+    kind = type(node).__name__
+    if node is None or type(node) in (bool, int, float, str):
+        return node
+    if isinstance(node, jax.Array | np.ndarray | np.generic):
+        array = np.asarray(node)
+        is_native = array.dtype.kind in "biufc" and array.dtype.isbuiltin != 2  # bfloat16 and the like are not
+        arrays.append(array if is_native else array.view(f"u{array.itemsize}"))
+        return {"array": len(arrays) - 1, "dtype": array.dtype.name}
+    if isinstance(node, jax.tree_util.PyTreeDef):
+        return {"structure": encode(node.unflatten(range(node.num_leaves)), arrays)}
+    if _CLASSES.get(kind) is type(node) or (isinstance(node, tuple) and hasattr(node, "_fields")):
+        names = node._fields if isinstance(node, tuple) else [field.name for field in dataclasses.fields(node)]  # type: ignore[attr-defined]
+        tag = "class" if _CLASSES.get(kind) is type(node) else "namedtuple"
+        return {tag: kind, "fields": {name: encode(getattr(node, name), arrays) for name in names}}
+    if _CONTAINERS.get(kind) is type(node):
+        items = node.items() if isinstance(node, dict) else node
+        return {"container": kind, "items": [encode(item, arrays) for item in items]}
+    # A user's own pytree class would need their code, so it opens as a mapping from paths to leaves.
+    leaves = jax.tree.leaves_with_path(node)
+    if len(leaves) == 1 and leaves[0][1] is node:
+        raise TypeError(f"cannot store {node!r}: only arrays, numbers, text and pytrees of them")
+    by_path = collections.OrderedDict((jax.tree_util.keystr(path).lstrip("."), leaf) for path, leaf in leaves)
+    return encode(by_path, arrays)
+
+
+def decode(node: Any, arrays: list[np.ndarray]) -> Any:
+    if not isinstance(node, dict):
+        return node
+    if "array" in node:
+        return arrays[node["array"]].view(jnp.dtype(node["dtype"]))
+    if "structure" in node:
+        return jax.tree.structure(decode(node["structure"], arrays))
+    if "container" in node:
+        return _CONTAINERS[node["container"]](decode(item, arrays) for item in node["items"])
+    fields = {name: decode(value, arrays) for name, value in node["fields"].items()}
+    return (_CLASSES[node["class"]] if "class" in node else _named_tuple(node["namedtuple"], tuple(fields)))(**fields)
+
+
+@functools.cache
+def _named_tuple(name: str, fields: tuple[str, ...]) -> Any:
+    return collections.namedtuple(name, fields)

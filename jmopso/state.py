@@ -1,0 +1,59 @@
+"""What a search carries from one step to the next."""
+
+import dataclasses
+from dataclasses import field
+from typing import Any, Generic, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from jmopso.pytree import STATIC, register
+from jmopso.space import Space
+
+Memory = TypeVar("Memory")
+UNLIMITED = 2**31 - 1
+
+
+@register
+@dataclasses.dataclass(frozen=True, eq=False)
+class Budget:
+    """A run ends at `steps` or before it would pass `evaluations`. Schedules span `horizon` steps."""
+
+    steps: Any
+    evaluations: Any
+    horizon: Any
+
+
+@register
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class State(Generic[Memory]):
+    """A search between steps: a pytree of fixed shapes. Programs may rely on two fields only.
+
+    Attributes:
+        step: How many times `tell` has been called.
+        active: Which rows of the last `ask` count. The others need no evaluation.
+    """
+
+    step: jax.Array
+    active: jax.Array
+    key: jax.Array
+    evaluations: jax.Array
+    failures: jax.Array
+    budget: Budget
+    space: Space
+    x: jax.Array  # what the next ask hands out
+    due: jax.Array  # and which of those rows will count
+    memory: Memory
+    seeks_all: bool = field(metadata=STATIC)  # solutions, rather than a Pareto front
+
+    @property
+    def progress(self) -> jax.Array:
+        """The share of the budget spent, in steps or in evaluations, whichever is further on."""
+        dtype, budget = self.x.dtype, self.budget
+        by_steps = self.step.astype(dtype) / budget.steps.astype(dtype)
+        by_evaluations = self.evaluations.astype(dtype) / budget.evaluations.astype(dtype)
+        limited = budget.evaluations < UNLIMITED
+        return jnp.minimum(jnp.maximum(by_steps, jnp.where(limited, by_evaluations, 0)), 1)
+
+    def __repr__(self) -> str:
+        return f"State(step={self.step})"
