@@ -1,5 +1,8 @@
 """Multi-objective particle swarm optimisation on JAX."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from jmopso import indicators, pareto, problems
 from jmopso.algorithms.adaptive_mopso import AdaptiveMOPSO
 from jmopso.algorithms.archive_mopso import ArchiveMOPSO
@@ -11,6 +14,9 @@ from jmopso.algorithms.nsga2 import NSGA2
 from jmopso.algorithms.protocol import Algorithm
 from jmopso.algorithms.pso import PSO
 from jmopso.algorithms.smpso import SMPSO
+from jmopso.analysis import choose
+from jmopso.analysis.front_files import read_fronts
+from jmopso.analysis.periodic import periodic_points
 from jmopso.problem import Problem
 from jmopso.problems.pymoo_adapter import from_pymoo
 from jmopso.result import Result
@@ -19,3 +25,55 @@ from jmopso.run.options import Checkpoint, Hypervolume, Record, Stagnation, Targ
 from jmopso.run.polish import polish
 from jmopso.run.storage import load, save
 from jmopso.state import State
+
+if TYPE_CHECKING:
+    from jmopso.analysis import plots
+    from jmopso.analysis.study import Study
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "FPO",
+    "FPOMOPSO",
+    "FRPSO",
+    "MOEAD",
+    "NSGA2",
+    "PSO",
+    "SMPSO",
+    "AdaptiveMOPSO",
+    "Algorithm",
+    "ArchiveMOPSO",
+    "Checkpoint",
+    "DiversityMOPSO",
+    "Hypervolume",
+    "Problem",
+    "Record",
+    "Result",
+    "Stagnation",
+    "State",
+    "Study",
+    "Target",
+    "TimeLimit",
+    "choose",
+    "from_pymoo",
+    "indicators",
+    "load",
+    "minimize",
+    "pareto",
+    "periodic_points",
+    "plots",
+    "polish",
+    "problems",
+    "read_fronts",
+    "save",
+    "sweep",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """Plots and studies need matplotlib and pandas, so they are imported when first used."""
+    if name == "plots":
+        return importlib.import_module("jmopso.analysis.plots")
+    if name == "Study":
+        return importlib.import_module("jmopso.analysis.study").Study
+    raise AttributeError(f"module 'jmopso' has no attribute {name!r}")

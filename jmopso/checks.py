@@ -64,7 +64,9 @@ def flags(name: str, value: Any, count: int, unit: str) -> tuple[bool, ...]:
     if array.dtype.kind not in "biu" or not np.isin(array, (0, 1)).all():
         raise TypeError(f"{name} must be True, False or one such flag per {unit}, not {value!r}")
     if array.shape not in ((), (count,)):
-        raise ValueError(f"{name} has {array.size} flags for {count} {unit}s: give one flag, or one per {unit}")
+        raise ValueError(
+            f"{name} has {array.size} flags for {count} {unit}s: give one flag, or one per {unit}"
+        )
     return tuple(np.broadcast_to(array.astype(bool), count).tolist())
 
 
@@ -80,7 +82,9 @@ def key_words(key: Any, name: str = "key") -> Any:
     else:
         words = np.array([0, whole_number(name, key, 0, 2**32 - 1)], np.uint32)
     if words.shape not in ((2,), (4,)):
-        raise TypeError(f"{name} must be one int or one JAX key, not {key!r}; for many, use sweep or jax.vmap")
+        raise TypeError(
+            f"{name} must be one int or one JAX key, not {key!r}; for many, use sweep or jax.vmap"
+        )
     return as_array(words)[np.arange(4) % len(words)]
 
 

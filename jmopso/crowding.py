@@ -1,5 +1,6 @@
 """Neighbours along each objective, and the crowding distance between them."""
 
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -17,17 +18,16 @@ class Chain(NamedTuple):
 
 
 def chains(f: jax.Array, group: jax.Array, *, fronts: bool = False) -> list[Chain]:
-    """A chain for each objective. `fronts` promises that no row dominates another of its group."""
-    if fronts and f.shape[1] == 2:
-        first = _chain(f[:, 0], group)
-        return [first, Chain(first.above, first.below)]  # on a front, f2 falls as f1 rises
-    return [_chain(column, group) for column in columns(f)]
+    """A chain for each objective. `fronts` promises that no row dominates another of its group.
+
+    On a front of two objectives f2 falls as f1 rises, so one chain serves both.
+    """
+    return [_chain(column, group) for column in columns(f)[: 1 if fronts and f.shape[1] == 2 else None]]
 
 
 def _chain(values: jax.Array, group: jax.Array) -> Chain:
     n = len(values)
-    order = pairs.order(group, values)
-    position = pairs.invert(order)
+    order, position = pairs.order_and_positions(group, values)
     beside = (take(order, jnp.clip(position + step, 0, n - 1)) for step in (-1, 1))
     return Chain(*(jnp.where(take(group, row) == group, row, indices(n)) for row in beside))
 
@@ -38,10 +38,10 @@ def gaps(f: jax.Array, links: list[Chain], spans: list[jax.Array]) -> jax.Array:
 
     def gap(values: jax.Array, chain: Chain, span: jax.Array) -> jax.Array:
         at_end = (chain.below == own) | (chain.above == own)
-        share = jnp.where(at_end, jnp.inf, (take(values, chain.above) - take(values, chain.below)) / span)
+        share = jnp.where(at_end, jnp.inf, abs(take(values, chain.above) - take(values, chain.below)) / span)
         return jnp.where((span > 0) & (span < jnp.inf), share, 0)
 
-    return total(map(gap, columns(f), links, spans))
+    return total(map(gap, columns(f), itertools.cycle(links), spans))
 
 
 def distance(f: jax.Array, group: jax.Array, *, fronts: bool = False) -> jax.Array:

@@ -41,10 +41,12 @@ def dominates(a: Columns, b: Columns, *, strongly: bool = False) -> jax.Array:
     return (a[0] < b[0]) | ((a[0] == b[0]) & in_objectives(a[1:], b[1:]))
 
 
-def first_front(f: jax.Array, violation: jax.Array, *, weak: bool = False, distinct: bool = False) -> jax.Array:
+def first_front(
+    f: jax.Array, violation: jax.Array, *, weak: bool = False, distinct: bool = False
+) -> jax.Array:
     """The finite rows that nothing dominates; with `distinct`, only the first of equal rows."""
     # Only the least violation can be on the front, which takes violation out of the pair pass.
-    eligible = (violation == violation.min()) & (violation < jnp.inf)
+    eligible = (violation == pairs.fold(jnp.minimum, violation)) & (violation < jnp.inf)
     own = [jnp.where(eligible, column, jnp.inf) for column in columns(f)]
     if len(f) > pairs.DENSE and len(own) == 2 and not weak:
         return eligible & _staircase(*own, distinct=distinct)
@@ -73,14 +75,18 @@ def _differs(sorted_columns: Columns) -> jax.Array:
     return jnp.concatenate([jnp.ones(1, bool), some(c[1:] != c[:-1] for c in sorted_columns)])
 
 
-def ranks(f: jax.Array, violation: jax.Array, needed: int | None = None, *, distinct: bool = False) -> jax.Array:
+def ranks(
+    f: jax.Array, violation: jax.Array, needed: int | None = None, *, distinct: bool = False
+) -> jax.Array:
     """The index of each row's front. Rows after the best `needed` may share one last rank.
 
     With `distinct`, a row dominates its later copies, so that no front holds two equal rows.
     """
     if len(f) <= pairs.DENSE:
         order_of_copies = [indices(len(f)).astype(f.dtype)] if distinct else []
-        return _peel([violation, *columns(f), *order_of_copies], f.shape[1], len(f) if needed is None else needed)
+        return _peel(
+            [violation, *columns(f), *order_of_copies], f.shape[1], len(f) if needed is None else needed
+        )
     order = pairs.order(violation, *columns(f))
     rows = take([violation, *columns(f)], order)
     is_new = jnp.ones(len(f), bool) if distinct else _differs(rows)

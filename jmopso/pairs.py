@@ -39,8 +39,21 @@ def columns(f: jax.Array) -> list[jax.Array]:
     return [f[..., m] for m in range(f.shape[-1])]
 
 
+def fold(combine: Any, values: jax.Array) -> jax.Array:
+    """Reduce the leading axis with a `jnp` ufunc.
+
+    XLA on a CPU spends several kernels on an axis longer than 32, and one on two short axes.
+    """
+    n = len(values)
+    inner = next((k for k in range(32, 0, -1) if n % k == 0 and 32 < n <= 32 * k), None)
+    if inner is not None:
+        values = values.reshape(-1, inner, *values.shape[1:])
+    reduce = {jnp.add: jnp.sum, jnp.minimum: jnp.min, jnp.maximum: jnp.max}[combine]
+    return reduce(values, axis=0 if inner is None else (0, 1)).astype(values.dtype)
+
+
 def count(mask: jax.Array) -> jax.Array:
-    return jnp.sum(mask, dtype=jnp.int32)
+    return fold(jnp.add, mask.astype(jnp.int32))
 
 
 def indices(n: int) -> jax.Array:
@@ -57,11 +70,12 @@ def sortable(values: jax.Array) -> jax.Array:
     """Integers in the order of the given values, with -0.0 equal to 0.0."""
     if not jnp.issubdtype(values.dtype, jnp.floating):
         return values.astype(jnp.int32) if values.dtype == bool else values
-    bits = _bits(values)
-    return jnp.where(bits < 0, -(bits & np.iinfo(bits.dtype).max), bits)
+    raw = bits(values)
+    return jnp.where(raw < 0, -(raw & np.iinfo(raw.dtype).max), raw)
 
 
-def _bits(values: jax.Array) -> jax.Array:
+def bits(values: jax.Array) -> jax.Array:
+    """Floats read as integers, which keeps the order of those that are not negative."""
     return lax.bitcast_convert_type(values, np.dtype(f"i{values.dtype.itemsize}"))
 
 
@@ -81,8 +95,7 @@ def over_pairs(term: Term, combine: Any, others: Columns, own: Columns) -> jax.A
     def block(own: Columns) -> jax.Array:
         across = [column[None, :] for column in own]
         terms = (term([strand[k] for strand in strands], across) for k in range(_STRANDS))
-        partial = settled(functools.reduce(combine, terms))
-        return combine.reduce(partial, axis=0).astype(partial.dtype)
+        return fold(combine, settled(functools.reduce(combine, terms)))
 
     width = max(_PAIRS_PER_BLOCK // max(n, 1), 64)
     if m <= width:
@@ -98,8 +111,8 @@ def how_many(holds: Term, others: Columns, own: Columns) -> jax.Array:
 
 def least(cost: Term, others: Columns, own: Columns) -> jax.Array:
     """For each of `own`, the least `cost(other, own)`. Costs must not be negative or NaN."""
-    bits = over_pairs(lambda a, b: _bits(cost(a, b)), jnp.minimum, others, own)
-    return lax.bitcast_convert_type(bits, np.dtype(f"f{bits.dtype.itemsize}"))
+    raw = over_pairs(lambda a, b: bits(cost(a, b)), jnp.minimum, others, own)
+    return lax.bitcast_convert_type(raw, np.dtype(f"f{raw.dtype.itemsize}"))
 
 
 def cheapest(cost: Term, others: Columns, own: Columns) -> jax.Array:
@@ -109,10 +122,10 @@ def cheapest(cost: Term, others: Columns, own: Columns) -> jax.Array:
 
     # The index rides below the excess over the least, which is 0 unless the two passes round differently.
     def excess_then_index(a: Columns, b: Columns) -> jax.Array:
-        excess = jnp.clip(_bits(cost(a[1:], b[1:])) - b[0], 0, 2 ** (30 - shift)).astype(jnp.int32)
+        excess = jnp.clip(bits(cost(a[1:], b[1:])) - b[0], 0, 2 ** (30 - shift)).astype(jnp.int32)
         return (excess << shift) | a[0]
 
-    best = _bits(least(cost, others, own))
+    best = bits(least(cost, others, own))
     return over_pairs(excess_then_index, jnp.minimum, [indices(n), *others], [best, *own]) & (2**shift - 1)
 
 
@@ -145,6 +158,14 @@ def order(*keys: jax.Array) -> jax.Array:
     return lax.sort((*map(sortable, keys), indices(n)), num_keys=len(keys))[-1]
 
 
+def order_and_positions(*keys: jax.Array) -> tuple[jax.Array, jax.Array]:
+    if len(keys[0]) <= DENSE:
+        position = positions(*keys)
+        return invert(position), position
+    rows = order(*keys)
+    return rows, invert(rows)
+
+
 def invert(permutation: jax.Array) -> jax.Array:
     index = indices(len(permutation))
     return index.at[permutation.astype(jnp.uint32)].set(index, unique_indices=True, mode="promise_in_bounds")
@@ -152,18 +173,18 @@ def invert(permutation: jax.Array) -> jax.Array:
 
 def first(mask: jax.Array) -> jax.Array:
     """The index of the first True, or 0."""
-    return jnp.where(mask, indices(len(mask)), len(mask)).min() % len(mask)
+    return fold(jnp.minimum, jnp.where(mask, indices(len(mask)), len(mask))) % len(mask)
 
 
 def first_largest(values: jax.Array) -> jax.Array:
     keys = sortable(values)
-    return first(keys == keys.max())
+    return first(keys == fold(jnp.maximum, keys))
 
 
-def rows_of(mask: jax.Array, size: int) -> jax.Array:
-    """The indices of the first `size` True entries, in order, then zeros."""
-    slot = jnp.where(mask, jnp.cumsum(mask, dtype=jnp.int32) - 1, size).astype(jnp.uint32)
-    return jnp.zeros(size, jnp.int32).at[slot].set(indices(len(mask)), mode="drop")
+def rows_of(mask: jax.Array) -> jax.Array:
+    """The indices of the True entries, then of the others."""
+    n = len(mask)
+    return lax.sort(jnp.where(mask, indices(n) - n, indices(n)), is_stable=False) % n
 
 
 def settled(tree: Any) -> Any:

@@ -73,13 +73,17 @@ def nearest(f: Any, front: Any, *, mask: Any = None) -> jax.Array:
     """
     f, (front, mask) = _finite_rows(f, None)[0], _finite_rows(front, mask)
     if f.shape[1] != front.shape[1] or not len(front):
-        raise ValueError(f"f has shape {f.shape} and front {front.shape}: front needs rows of the same length")
+        raise ValueError(
+            f"f has shape {f.shape} and front {front.shape}: front needs rows of the same length"
+        )
     return _nearest(f, front, mask)
 
 
 def _comparable(f: Any, violation: Any, mask: Any, maximize: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
     f = checks.point_set("f", f)
-    violation = np.zeros(len(f), np.float32) if violation is None else checks.per_row("violation", violation, f)
+    violation = (
+        np.zeros(len(f), np.float32) if violation is None else checks.per_row("violation", violation, f)
+    )
     signs = np.where(checks.flags("maximize", maximize, f.shape[1], "objective"), -1, 1)
     f = _narrowed(f) * jnp.asarray(signs[None, :], float_dtype())
     if isinstance(violation, np.ndarray):
@@ -90,7 +94,9 @@ def _comparable(f: Any, violation: Any, mask: Any, maximize: Any) -> tuple[jax.A
 def _narrowed(values: Any) -> jax.Array:
     """`values` in JAX's float dtype. Wider NumPy values are replaced by their order, which survives."""
     if not has_tracer(values) and values.dtype.itemsize > float_dtype().itemsize:
-        order = np.stack([np.searchsorted(np.sort(column), column) for column in np.asarray(values).T], axis=1)
+        order = np.stack(
+            [np.searchsorted(np.sort(column), column) for column in np.asarray(values).T], axis=1
+        )
         values = np.where(np.isfinite(values), order, np.nan)
     return jnp.asarray(values).astype(float_dtype())
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jmopso import dominance
-from jmopso.pairs import columns, first_largest
+from jmopso.pairs import columns, first_largest, fold
 
 
 class Points(NamedTuple):
@@ -46,7 +46,9 @@ class Points(NamedTuple):
     def no_worse_than(self, other: "Points") -> jax.Array:
         """Row by row: less violation, or as much and no worse in any objective."""
         tied = self.violation == other.violation
-        return (self.violation < other.violation) | (tied & dominance.no_worse(columns(self.f), columns(other.f)))
+        return (self.violation < other.violation) | (
+            tied & dominance.no_worse(columns(self.f), columns(other.f))
+        )
 
     def replaced(self, where: jax.Array, by: "Points") -> "Points":
         rows = where[:, None]
@@ -55,7 +57,9 @@ class Points(NamedTuple):
 
     def only(self, mask: jax.Array) -> "Points":
         """The other rows emptied."""
-        return Points(self.x, jnp.where(mask[:, None], self.f, jnp.inf), jnp.where(mask, self.violation, jnp.inf))
+        return Points(
+            self.x, jnp.where(mask[:, None], self.f, jnp.inf), jnp.where(mask, self.violation, jnp.inf)
+        )
 
     def joined(self, other: "Points") -> "Points":
         return Points(*(jnp.concatenate(pair) for pair in zip(self, other, strict=True)))
@@ -66,8 +70,9 @@ def extent(f: jax.Array, mask: jax.Array) -> tuple[jax.Array, jax.Array]:
 
     Both are safe to normalise by: a flat objective has range 1, and no rows give 0 and 1.
     """
-    low = jnp.where(mask[:, None], f, jnp.inf).min(axis=0, keepdims=True)
-    span = jnp.where(mask[:, None], f, -jnp.inf).max(axis=0, keepdims=True) - low
+    least = fold(jnp.minimum, jnp.where(mask[:, None], jnp.concatenate([f, -f], axis=1), jnp.inf))
+    low, negated_high = jnp.split(least[None, :], 2, axis=1)
+    span = -negated_high - low
     return jnp.where(low < jnp.inf, low, 0), jnp.where((span > 0) & (span < jnp.inf), span, 1)
 
 
@@ -76,6 +81,8 @@ def least_by(violation: jax.Array, value: jax.Array) -> jax.Array:
     return first_largest(jnp.where(violation == violation.min(), -value, -jnp.inf))
 
 
-def ahead(violation: jax.Array, value: jax.Array, other_violation: jax.Array, other_value: jax.Array) -> jax.Array:
+def ahead(
+    violation: jax.Array, value: jax.Array, other_violation: jax.Array, other_value: jax.Array
+) -> jax.Array:
     """The dominance rule for one objective."""
     return dominance.dominates([violation, value], [other_violation, other_value], strongly=True)

@@ -74,7 +74,9 @@ class Problem:
             value = getattr(self, name)
             is_flag = isinstance(value, bool) and name in ("constraints", "equalities")
             if not (value is None or callable(value) or is_flag):
-                raise TypeError(f"{name} must be one function, which may return several values, not {value!r}")
+                raise TypeError(
+                    f"{name} must be one function, which may return several values, not {value!r}"
+                )
         lower, upper, layout = read_bounds(self.lower, self.upper, self.integer)
         tolerance = checks.real_number("tolerance", self.tolerance, 0)
         integer = _condensed(tuple(layout.is_integer().tolist()))
@@ -102,7 +104,9 @@ class Problem:
             f, margins = self._trace(points, key)
             return f, summed_excess(margins)
         calls = self._host_calls(points, key)
-        return self._read_host([(rows, self._functions.outputs(x, key)) for rows, x, key in calls], len(points))
+        return self._read_host(
+            [(rows, self._functions.outputs(x, key)) for rows, x, key in calls], len(points)
+        )
 
     def pareto_front(self, n: int = 1000) -> np.ndarray:
         """At most `n` points of the true front, in float64."""
@@ -122,7 +126,9 @@ class Problem:
     @property
     def _functions(self) -> Functions:
         if self.objectives is None:
-            raise ValueError("this problem has no objectives to call: drive it with an algorithm's ask and tell")
+            raise ValueError(
+                "this problem has no objectives to call: drive it with an algorithm's ask and tell"
+            )
         return Functions(
             self.objectives, self.constraints, self.equalities, self.host, self.tolerance, self.args
         )
@@ -168,7 +174,9 @@ class Problem:
         for rows, outputs in answers:
             values, margins = functions.read(outputs, np.shape(rows))
             if values.shape != f[rows].shape:
-                raise ValueError(f"objectives returned shape {values.shape}, but n_obj asks for {f[rows].shape}")
+                raise ValueError(
+                    f"objectives returned shape {values.shape}, but n_obj asks for {f[rows].shape}"
+                )
             f[rows], violation[rows] = values, summed_excess(margins)
         return f, violation
 
@@ -180,7 +188,9 @@ class Problem:
             return declared
         for leaf in jax.tree.leaves(self.args):
             if not isinstance(leaf, jax.Array | np.ndarray | np.number | np.bool_ | float | int | complex):
-                raise TypeError(f"args must hold only arrays and numbers, not {leaf!r}; close over anything else")
+                raise TypeError(
+                    f"args must hold only arrays and numbers, not {leaf!r}; close over anything else"
+                )
         # A count that is unlike n_var and any likely n_obj, so that swapped axes show.
         points = jax.ShapeDtypeStruct((17 + (self.n_var == 17), self.n_var), float_dtype())
         try:

@@ -56,14 +56,14 @@ class Layout:
             leaves.append(leaf.astype(jax.dtypes.canonicalize_dtype(dtype)) if cast else leaf)
         return self.structure.unflatten(leaves)
 
-    def name(self, index: int) -> str:
-        """What the user calls entry `index` of the flat vector."""
-        positions = self.unflatten(np.arange(self.n_var), cast=False)
-        for path, leaf in jax.tree.leaves_with_path(positions):
-            if index in leaf:
-                place = np.argwhere(leaf == index)[0].tolist()
-                return f"x{jax.tree_util.keystr(path)}{place or ''}"
-        raise IndexError(index)
+    def names(self) -> list[str]:
+        """What the user calls each entry of the flat vector."""
+        shaped = jax.tree.leaves_with_path(self.unflatten(np.zeros(self.n_var), cast=False))
+        return [
+            f"x{jax.tree_util.keystr(path)}{list(place) or ''}"
+            for path, leaf in shaped
+            for place in np.ndindex(leaf.shape)
+        ]
 
 
 def read_bounds(lower: Any, upper: Any, integer: Any) -> tuple[Any, Any, Layout]:
@@ -145,6 +145,6 @@ def _check_values(lower: np.ndarray, upper: np.ndarray, layout: Layout) -> None:
     for reason, faulty in faults.items():
         for index in np.flatnonzero(faulty)[:1].tolist():
             raise ValueError(
-                f"variable {layout.name(index)} has lower bound {lower[index]:g} "
+                f"variable {layout.names()[index]} has lower bound {lower[index]:g} "
                 f"and upper bound {upper[index]:g}: {reason}"
             )

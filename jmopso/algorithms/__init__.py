@@ -32,11 +32,18 @@ BY_NAME: dict[str, type[Algorithm]] = {
 MEMORIES = (Elite, DiversitySwarm, ArchiveSwarm, HuntingSwarm, Population, Subproblems, Swarm, Pack, Colony)
 
 
-def build(name: str, settings: dict[str, Any]) -> Algorithm:
-    """An algorithm from its name, in any case and with or without hyphens, and its settings."""
+def _by_name(name: str) -> type[Algorithm]:
+    """Case and hyphens do not matter, so a class's name works too."""
     spellings = {known.replace("-", ""): known for known in BY_NAME}
     name = spellings.get(str(name).lower().replace("-", "").replace("_", ""), name)
-    cls = BY_NAME[checks.one_of("algorithm", name, BY_NAME)]
+    return BY_NAME[checks.one_of("algorithm", name, BY_NAME)]
+
+
+def settings_of(name: str) -> list[str]:
+    return [field.name for field in dataclasses.fields(_by_name(name))]
+
+
+def build(name: str, settings: dict[str, Any]) -> Algorithm:
     for setting in settings:
-        checks.one_of(f"setting of {name}", setting, (field.name for field in dataclasses.fields(cls)))
-    return cls(**settings)
+        checks.one_of(f"setting of {name}", setting, settings_of(name))
+    return _by_name(name)(**settings)

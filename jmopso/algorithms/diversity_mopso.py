@@ -46,7 +46,9 @@ class DiversityMOPSO(Algorithm[DiversitySwarm]):
 
     def _begin(self, x: jax.Array, space: Space, draws: Draws) -> DiversitySwarm:
         unseen = Points.empty(x, space.n_obj)
-        return DiversitySwarm(unseen, unseen, motion.random_velocity(draws, space, self.size), indices(self.size))
+        return DiversitySwarm(
+            unseen, unseen, motion.random_velocity(draws, space, self.size), indices(self.size)
+        )
 
     def _learn(self, state: State[DiversitySwarm], new: Points, draws: Draws) -> DiversitySwarm:
         swarm = state.memory

@@ -38,7 +38,9 @@ class _Predators(Algorithm[Memory]):
     c4: float = coefficient(2.0)
     boundary: str = choice("reflect", motion.BOUNDARIES)
 
-    def _hunt(self, current: Points, own_best: Points, state: State, draws: Draws) -> tuple[jax.Array, jax.Array]:
+    def _hunt(
+        self, current: Points, own_best: Points, state: State, draws: Draws
+    ) -> tuple[jax.Array, jax.Array]:
         """Where each predator would go, and which of them do."""
         hunting = predators.who_hunts(draws, current, self.condition)
         w = motion.scheduled(self.predator_weight, state)  # eq. 4

@@ -84,7 +84,9 @@ class FRPSO(Algorithm[Colony]):
         unseen = Points.empty(self._initial_rows(x), 2)
         life = jnp.zeros((self.size, self._slots), jnp.int32).at[:, 0].set(self.lifetime)
         accepted = Points.empty(x, 2, self.archive_size)
-        return Colony(accepted, unseen, unseen, unseen, jnp.zeros_like(unseen.x), life, jnp.ones(self.size, bool))
+        return Colony(
+            accepted, unseen, unseen, unseen, jnp.zeros_like(unseen.x), life, jnp.ones(self.size, bool)
+        )
 
     def _learn(self, state: State[Colony], new: Points, draws: Draws) -> Colony:
         colony, space = state.memory, state.space
@@ -115,14 +117,18 @@ class FRPSO(Algorithm[Colony]):
         splits, rejoins = ~colony.split & (left == 0), colony.split & (left <= 1)
 
         contenders = jnp.where((left == 0)[:, None], alive, life > 0)  # if all die at once, the best stays
-        violation = jnp.where(contenders, colony.own_best.violation.reshape(life.shape).clip(max=1e30), jnp.inf)
+        violation = jnp.where(
+            contenders, colony.own_best.violation.reshape(life.shape).clip(max=1e30), jnp.inf
+        )
         g4 = space.signed(colony.own_best.f)[:, 0].reshape(life.shape).clip(max=1e30)
         survivor = indices(self._slots)[None, :] == jax.vmap(least_by)(violation, g4)[:, None]
         life = jnp.where(rejoins[:, None], jnp.where(survivor, self.lifetime, 0), life)
 
         # The fragments start where their parent died, with no memory.
         born = jnp.repeat(splits, self._slots)
-        parent = jnp.repeat(indices(self.size) * self._slots + alive.argmax(axis=1).astype(jnp.int32), self._slots)
+        parent = jnp.repeat(
+            indices(self.size) * self._slots + alive.argmax(axis=1).astype(jnp.int32), self._slots
+        )
         return colony._replace(
             current=colony.current.replaced(born, take(colony.current, parent)),
             own_best=colony.own_best.only(~born),

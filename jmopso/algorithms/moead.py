@@ -46,7 +46,9 @@ class MOEAD(Genetic[Subproblems]):
             raise ValueError(f"neighbors={self.neighbors} is more than size={self.size}: lower neighbors")
 
     def _neighbourhoods(self, n_obj: int) -> tuple:
-        return decomposition.neighbourhoods(self.size, n_obj, self.neighbors or min(20, self.size))  # step 1.2
+        return decomposition.neighbourhoods(
+            self.size, n_obj, self.neighbors or min(20, self.size)
+        )  # step 1.2
 
     def _begin(self, x: jax.Array, space: Space, draws: Draws) -> Subproblems:
         unseen = Points.empty(x, space.n_obj)
@@ -67,7 +69,9 @@ class MOEAD(Genetic[Subproblems]):
         scalarize, offers = decomposition.SCALARIZERS[self.decomposition], self._neighbourhoods(n_obj)[1]
         offered = jnp.asarray(offers)
         values = scalarize(take(scaled(new), offered), [w[:, None] for w in weights], self.theta)
-        child = take(new, offered[indices(self.size), jax.vmap(least_by)(take(new.violation, offered), values)])
+        child = take(
+            new, offered[indices(self.size), jax.vmap(least_by)(take(new.violation, offered), values)]
+        )
         theirs, own = (scalarize(scaled(points), weights, self.theta) for points in (child, population))
         wins = ahead(child.violation, theirs, population.violation, own) & (state.step > 1)
         population = population.replaced(wins, child)

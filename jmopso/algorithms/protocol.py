@@ -118,7 +118,9 @@ class Algorithm(Generic[Memory]):
             )
         for path, leaf in jax.tree.leaves_with_path(self):
             if np.ndim(leaf):
-                raise ValueError(f"{name}{jax.tree_util.keystr(path[:1])} must be one number; jax.vmap over many")
+                raise ValueError(
+                    f"{name}{jax.tree_util.keystr(path[:1])} must be one number; jax.vmap over many"
+                )
         what = f"size={self.size:,} with {problem.n_var:,} variables"
         checks.fits_in_memory(self._bytes(problem), what, "lower size")
 
@@ -145,7 +147,9 @@ class Algorithm(Generic[Memory]):
         shape, dtype = (len(state.x), state.space.n_obj), state.x.dtype
         f = checks.as_array(f)
         if f.shape != shape and (*f.shape, 1) != shape:
-            raise ValueError(f"f has shape {f.shape}, but the last ask needs shape {shape}, inactive rows included")
+            raise ValueError(
+                f"f has shape {f.shape}, but the last ask needs shape {shape}, inactive rows included"
+            )
         violation = np.zeros(len(f)) if violation is None else checks.per_row("violation", violation, f)
         if x is not None and (x := state.space.layout.flatten(x)).shape != state.x.shape:
             raise ValueError(f"x has shape {x.shape}, but the last ask had shape {state.x.shape}")
@@ -164,7 +168,9 @@ def _in_dtype(algorithm: A, dtype: np.dtype) -> A:
 
 
 @jax.jit
-def initial_state(algorithm: Algorithm, key: jax.Array, space: Space, budget: Budget, start: Start | None) -> State:
+def initial_state(
+    algorithm: Algorithm, key: jax.Array, space: Space, budget: Budget, start: Start | None
+) -> State:
     algorithm, key, zero = _in_dtype(algorithm, float_dtype()), stream_key(key), jnp.int32(0)
     draws = Draws(key, zero)
     x = space.at(draws.uniform((algorithm.size, space.n_var)))
@@ -172,11 +178,25 @@ def initial_state(algorithm: Algorithm, key: jax.Array, space: Space, budget: Bu
         x = jnp.where(start.given[:, None], space.clip(start.x), x)
     memory = algorithm._begin(x, space, draws)
     due = algorithm._due(memory)
-    return State(zero, due, key, zero, zero, budget, space, algorithm._initial_rows(x), due, memory, algorithm._seeks_all)
+    return State(
+        zero,
+        due,
+        key,
+        zero,
+        zero,
+        budget,
+        space,
+        algorithm._initial_rows(x),
+        due,
+        memory,
+        algorithm._seeks_all,
+    )
 
 
 @jax.jit
-def _told(algorithm: Algorithm, state: State, f: jax.Array, violation: jax.Array, x: jax.Array | None) -> State:
+def _told(
+    algorithm: Algorithm, state: State, f: jax.Array, violation: jax.Array, x: jax.Array | None
+) -> State:
     algorithm, space = _in_dtype(algorithm, state.x.dtype), state.space
     # An unchanged integer variable keeps its real position, so that small moves add up.
     x = state.x if x is None else jnp.where(x == space.snap(state.x), state.x, space.clip(x))

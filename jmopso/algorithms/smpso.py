@@ -41,12 +41,16 @@ class SMPSO(Algorithm[ArchiveSwarm]):
     def _propose(self, state: State[ArchiveSwarm], draws: Draws) -> tuple[jax.Array, ArchiveSwarm]:
         swarm, space = state.memory, state.space
         x, leader = swarm.current.x, swarm.leaders("crowding", state.step, draws)
-        c1, c2 = settled([self.c_min + u * (self.c_max - self.c_min) for u in draws.uniforms(2, (self.size, 1))])
+        c1, c2 = settled(
+            [self.c_min + u * (self.c_max - self.c_min) for u in draws.uniforms(2, (self.size, 1))]
+        )
         phi = c1 + c2
         chi = jnp.where(phi > 4, 2 / (2 - phi - jnp.sqrt(jnp.maximum(phi**2 - 4 * phi, 0))), 1)
 
         w = motion.scheduled(self.inertia, state)
-        v = motion.velocity(draws, x, swarm.v, swarm.own_best.x, leader, w=w, c1=c1, c2=c2, per_variable=False)
+        v = motion.velocity(
+            draws, x, swarm.v, swarm.own_best.x, leader, w=w, c1=c1, c2=c2, per_variable=False
+        )
         x, v = motion.advance(draws, x, motion.limited(chi * v, space.width / 2), space, "bounce")
         mutants = variation.mutate(draws, x[_MUTATED], space, eta=self.mutation_eta, rate=self.mutation_rate)
         return x.at[_MUTATED].set(mutants), swarm._replace(v=v)

@@ -33,7 +33,9 @@ def read_start(start: Any, problem: Problem, size: int) -> Start | None:
     else:
         x = xp.atleast_2d(x)
         if x.ndim != 2 or len(x) > size:
-            raise ValueError(f"start has shape {x.shape}, but at most size={size} rows fit: raise size or drop rows")
+            raise ValueError(
+                f"start has shape {x.shape}, but at most size={size} rows fit: raise size or drop rows"
+            )
         given = np.ones(len(x), bool)
     if not has_tracer(x, problem.lower, problem.upper):
         _check_rows(x, given, problem)
@@ -57,6 +59,6 @@ def _check_rows(x: np.ndarray, given: np.ndarray, problem: Problem) -> None:
     inside = (x >= lower - slack * abs(lower)) & (x <= upper + slack * abs(upper))
     for row, column in np.argwhere(~inside & given[:, None])[:1].tolist():
         raise ValueError(
-            f"start row {row} has {layout.name(column)} = {x[row, column]:g}, "
+            f"start row {row} has {layout.names()[column]} = {x[row, column]:g}, "
             f"which is outside the bounds [{lower[column]:g}, {upper[column]:g}]"
         )

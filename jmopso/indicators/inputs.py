@@ -35,7 +35,9 @@ def read(f: Any, mask: Any, reference: Any = None, maximize: Any = False) -> tup
     return xp, xp.where(mask[:, None], f * signs[None, :], 0), mask, reference
 
 
-def least(xp: Any, cost: Callable[[Any], Any], own: Any, others: Any, usable: Any, *, skip_self: bool = False) -> Any:
+def least(
+    xp: Any, cost: Callable[[Any], Any], own: Any, others: Any, usable: Any, *, skip_self: bool = False
+) -> Any:
     """For each row of `own`, the least `cost(other - own)` over the usable others, in blocks of rows."""
 
     def block(rows: Any, index: Any) -> Any:
@@ -44,6 +46,8 @@ def least(xp: Any, cost: Callable[[Any], Any], own: Any, others: Any, usable: An
 
     size = max(_PAIRS_PER_BLOCK // len(others), 1)
     if xp is jnp:
-        return jax.lax.map(lambda row: block(*row), (own, jnp.arange(len(own))), batch_size=min(size, len(own)))
+        return jax.lax.map(
+            lambda row: block(*row), (own, jnp.arange(len(own))), batch_size=min(size, len(own))
+        )
     index = np.arange(len(own))[:, None]
     return np.concatenate([block(own[i : i + size], index[i : i + size]) for i in range(0, len(own), size)])

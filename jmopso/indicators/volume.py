@@ -55,5 +55,7 @@ def _sweep(sides: jax.Array) -> jax.Array:
     if sides.shape[1] == 2:
         return area(sides[:, 1])
     levels = jnp.sort(sides[:, 2])
-    areas = lax.map(lambda z: area(jnp.where(sides[:, 2] >= z, sides[:, 1], 0)), levels, batch_size=min(len(sides), 256))
+    areas = lax.map(
+        lambda z: area(jnp.where(sides[:, 2] >= z, sides[:, 1], 0)), levels, batch_size=min(len(sides), 256)
+    )
     return jnp.sum(areas * jnp.diff(levels, prepend=jnp.zeros(1, sides.dtype)))

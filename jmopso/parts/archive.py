@@ -32,7 +32,7 @@ def offer(members: Points, new: Points) -> Archive:
         return crowding.gaps(pool.f, links, spans)
 
     kept, links = thin(pool.f, front, count(front) - size, spacing)
-    rows = pairs.rows_of(kept, size)
+    rows = pairs.rows_of(kept)[:size]
     return Archive(take(pool, rows).only(indices(size) < count(kept)), take(spacing(links), rows))
 
 
@@ -63,7 +63,9 @@ def thin(f: jax.Array, front: jax.Array, surplus: Any, worth: Worth) -> tuple[ja
 def ranking_keys(worth: jax.Array, present: jax.Array) -> jax.Array:
     """Distinct integers that rise with `worth`, absent rows last: its float32 bits, the lowest given to the index."""
     low_bits = 2 ** (len(worth) - 1).bit_length() - 1
-    bits = jnp.where(present, pairs.sortable(jnp.where(worth < jnp.inf, worth, jnp.inf).astype(jnp.float32)), 2**31 - 1)
+    bits = jnp.where(
+        present, pairs.sortable(jnp.where(worth < jnp.inf, worth, jnp.inf).astype(jnp.float32)), 2**31 - 1
+    )
     return (bits & ~low_bits) | indices(len(worth))
 
 

@@ -13,19 +13,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jmopso import pairs
+from jmopso import dominance, pairs
 from jmopso.crowding import Chain
 from jmopso.dominance import no_worse
 from jmopso.pairs import Columns, columns, count, indices, settled, take
 from jmopso.parts import archive
-from jmopso.points import extent
+from jmopso.points import Points, extent
 
-import os
-REFERENCE = float(os.environ.get('REF',1.1))
-_RAYS_PER_POINT = int(os.environ.get('RAYS',10))
+REFERENCE = 1.1
+_RAYS_PER_POINT = 10
 
 # From the rows that are left: their ranking keys, and which are below all their neighbours.
 Assess = Callable[[jax.Array], tuple[jax.Array, jax.Array]]
+
+
+def survivors(pool: Points, size: int) -> tuple[jax.Array, jax.Array]:
+    """Which `size` rows stay, by rank and then by contribution; and every row's rank. Copies rank lower."""
+    rank = dominance.ranks(pool.f, pool.violation, needed=size, distinct=True)
+    rank = settled(jnp.where(pool.finite, rank, pool.size + indices(pool.size)))
+    last = lax.sort(rank, is_stable=False)[size - 1]
+    return (rank < last) | thin(pool.f, rank == last, count(rank <= last) - size), rank
 
 
 def thin(f: jax.Array, front: jax.Array, surplus: Any) -> jax.Array:
@@ -38,9 +45,9 @@ def thin(f: jax.Array, front: jax.Array, surplus: Any) -> jax.Array:
         return archive.thin(f, front, surplus, functools.partial(areas, scaled))[0]
     if f.shape[1] > 3:
         return _in_rounds(functools.partial(_assess_by_rays, scaled), front, surplus)
-    order = pairs.order(scaled[:, 2], scaled[:, 0])
+    order, position = pairs.order_and_positions(scaled[:, 2], scaled[:, 0])
     kept = _in_rounds(functools.partial(_assess_exactly, take(scaled, order)), take(front, order), surplus)
-    return take(kept, pairs.invert(order))
+    return take(kept, position)
 
 
 def _in_rounds(assess: Assess, front: jax.Array, surplus: Any) -> jax.Array:
@@ -96,8 +103,7 @@ def volumes(x: jax.Array, y: jax.Array, z: jax.Array) -> jax.Array:
         return (right, top, volume), None
 
     depths = jnp.diff(z, append=jnp.full(1, REFERENCE, z.dtype))
-    K=int(os.environ.get('K',4))
-    in_fours = [jnp.pad(column, (0, -n % K)).reshape(-1, K) for column in (own, x, y, depths)]
+    in_fours = [jnp.pad(column, (0, -n % 4)).reshape(-1, 4) for column in (own, x, y, depths)]
     volume = lax.scan(sweep, (right, top, jnp.zeros_like(left)), tuple(in_fours))[0][2]
     return volume[:n].at[owner[n:].astype(jnp.uint32)].add(volume[n:], mode="promise_in_bounds")
 
@@ -140,7 +146,9 @@ def _assess_by_rays(f: jax.Array, kept: jax.Array) -> tuple[jax.Array, jax.Array
 
     def farthest(below: jax.Array) -> jax.Array:
         def length_and_index(a: Columns, b: Columns) -> jax.Array:
-            length = functools.reduce(jnp.minimum, (side * slope for side, slope in zip(a[1:], b[1:], strict=True)))
+            length = functools.reduce(
+                jnp.minimum, (side * slope for side, slope in zip(a[1:], b[1:], strict=True))
+            )
             key = (lax.bitcast_convert_type(length, jnp.int32) & ~low_bits) | a[0]
             return jnp.where((a[0] < n) & ((key & low_bits) != b[0]), key, 0)
 

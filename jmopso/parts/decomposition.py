@@ -68,14 +68,18 @@ def _weighted_sum(f: Columns, weight: Columns, theta: Any) -> jax.Array:
 
 def _tchebycheff(f: Columns, weight: Columns, theta: Any) -> jax.Array:
     """Eq. 2.6.3. A zero weight counts a little, or that objective could be arbitrarily bad."""
-    return functools.reduce(jnp.maximum, (w.clip(min=1e-4) * value for w, value in zip(weight, f, strict=True)))
+    return functools.reduce(
+        jnp.maximum, (w.clip(min=1e-4) * value for w, value in zip(weight, f, strict=True))
+    )
 
 
 def _pbi(f: Columns, weight: Columns, theta: Any) -> jax.Array:
     """The distance along the weight's direction, plus `theta` times the distance from it."""
     length = jnp.sqrt(total(w * w for w in weight))
     along = _weighted_sum(f, weight, theta) / length
-    return along + theta * jnp.sqrt(total((v - along * w / length) ** 2 for w, v in zip(weight, f, strict=True)))
+    return along + theta * jnp.sqrt(
+        total((v - along * w / length) ** 2 for w, v in zip(weight, f, strict=True))
+    )
 
 
 # Each takes objectives measured from the ideal point.

@@ -1,8 +1,8 @@
 """Random numbers for a step, as plain integer arithmetic that XLA fuses into their use.
 
 `jax.random` costs as much as the rest of a step on a CPU. The generator here is pcg4d (Jarzynski and
-Olano, "Hash Functions for GPU Rendering", JCGT 9(3), 2020), a bijection on four 32-bit words. Its input
-is a counter, (element, step, call), mixed with a JAX key, so each seed has a stream of its own.
+Olano, "Hash Functions for GPU Rendering", JCGT 9(3), 2020), a bijection on four 32-bit words. It hashes
+the state's JAX key with the step, and then that with a counter of elements and calls.
 """
 
 import math
@@ -39,13 +39,14 @@ class Draws:
     """The random numbers of one step. Each call gives new ones, so a traced loop needs `series`."""
 
     def __init__(self, key: jax.Array, step: Any) -> None:
-        self._key, self._step, self._calls = key, jnp.asarray(step).astype(jnp.uint32), 0
+        counter = jnp.asarray(step).astype(jnp.uint32)
+        self._base, self._calls = settled(jnp.stack(pcg4d(counter, key[0], key[1], jnp.uint32(0)))), 0
 
     def _words(self, shape: Shape) -> list[jax.Array]:
         element = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
-        call = np.uint32(self._calls * 0x9E3779B9 % 2**32)
+        a, b, c, d = self._base
         self._calls += 1
-        return pcg4d(element, self._key[0], self._step, self._key[1] + call)
+        return pcg4d(a + element, b, c, d + np.uint32(self._calls * 0x9E3779B9 % 2**32))
 
     def key(self) -> jax.Array:
         """A JAX key, for a user's function."""
@@ -77,6 +78,6 @@ def below(limit: Any, share: jax.Array) -> jax.Array:
 
 
 def another(share: jax.Array) -> jax.Array:
-    """For each row, another row, picked by its uniform `share`; itself if it is the only one."""
-    n = len(share)
-    return (jnp.arange(n, dtype=jnp.int32) + 1 + below(n - 1, share)) % n
+    """For each index of the last axis, another, picked by its uniform `share`; itself if it is the only one."""
+    n = share.shape[-1]
+    return (jnp.broadcast_to(jnp.arange(n, dtype=jnp.int32), share.shape) + 1 + below(n - 1, share)) % n

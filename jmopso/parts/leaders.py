@@ -82,7 +82,9 @@ def vector(scene: Scene, draws: Draws) -> jax.Array:
     """Parsopoulos and Vrahatis: a shuffled sub-swarm for each objective, led by its best in that one."""
     best = scene.own_best
     team = pairs.positions(draws.uniform((best.size,))) % best.f.shape[1]
-    captains = [least_by(jnp.where(team == m, best.violation, jnp.inf), f) for m, f in enumerate(columns(best.f))]
+    captains = [
+        least_by(jnp.where(team == m, best.violation, jnp.inf), f) for m, f in enumerate(columns(best.f))
+    ]
     return _or_member(take(best, take(jnp.stack(captains), team)), scene)
 
 
@@ -104,6 +106,8 @@ def choose(rule: str | Callable[..., Any], scene: Scene, draws: Draws) -> jax.Ar
     members, size = scene.archive.points, scene.current.size
     rows = jnp.asarray(rule(draws.key(), scene.current.f, members.f, members.finite))
     if rows.shape != (size,) or not jnp.issubdtype(rows.dtype, jnp.integer):
-        raise ValueError(f"leader must return {size} integer rows of the archive, not {rows.dtype}{list(rows.shape)}")
+        raise ValueError(
+            f"leader must return {size} integer rows of the archive, not {rows.dtype}{list(rows.shape)}"
+        )
     rows = rows.astype(jnp.int32)
     return take(members.x, jnp.where((rows >= 0) & (rows < count(members.finite)), rows, 0))

@@ -106,7 +106,11 @@ BOUNDARIES: dict[str, Callable[[jax.Array, jax.Array, Space, Draws], Motion]] = 
 
 def advance(draws: Draws, x: jax.Array, v: jax.Array, space: Space, boundary: str) -> Motion:
     """`x + v` inside the box, and the velocity that is left."""
-    if boundary in ("reflect", "bounce", "wrap"):  # these keep their speed, which inertia above 1 would overflow
+    if boundary in (
+        "reflect",
+        "bounce",
+        "wrap",
+    ):  # these keep their speed, which inertia above 1 would overflow
         v = limited(v, space.width)
     v = settled(v)
     inside = (x + v >= space.lower) & (x + v <= space.upper)

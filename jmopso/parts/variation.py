@@ -62,10 +62,15 @@ def mutate(draws: Draws, x: jax.Array, space: Space, *, eta: Any, rate: Any = No
         gaps = settled(jnp.minimum(jnp.log(1 - chance) / jnp.log1p(-rate), x.size).astype(jnp.int32) + 1)
         place = jnp.minimum(begin + _capped_cumsum(gaps, x.size + 1) - 1, x.size)
         row, column = jnp.divmod(settled(place).astype(jnp.uint32), jnp.uint32(space.n_var))
-        value, (lower, upper) = x.at[row, column].get(mode="clip"), take((space.lower[0], space.upper[0]), column)
+        value, (lower, upper) = (
+            x.at[row, column].get(mode="clip"),
+            take((space.lower[0], space.upper[0]), column),
+        )
         value, lower, upper = settled((value, lower, upper))
-        step = polynomial_step(u, jnp.where(upper > lower, (value - lower) / (upper - lower), 0), eta)
-        value = settled(jnp.clip(value + step * (upper - lower), lower, upper))  # eq. 2.5.5
+        share = jnp.where(upper > lower, (value - lower) / (upper - lower), 0)
+        value = settled(
+            jnp.clip(value + polynomial_step(u, share, eta) * (upper - lower), lower, upper)
+        )  # eq. 2.5.5
         return x.at[row, column].set(value, mode="drop"), place[-1] + 1, done + 1
 
     start = (space.clip(x), jnp.int32(0), jnp.int32(0))

@@ -12,7 +12,9 @@ from jmopso.problems.wrappers import penalized, rescaled, rotated, shifted
 __all__ = ["get", "henon_map", "names", "penalized", "rescaled", "rotated", "shifted"]
 
 _BUILDERS: dict[str, Callable[..., Problem]] = {
-    name: build for family in (zdt, dtlz, wfg, constrained, engineering, maps) for name, build in family.PROBLEMS.items()
+    name: build
+    for family in (zdt, dtlz, wfg, constrained, engineering, maps)
+    for name, build in family.PROBLEMS.items()
 }
 
 
@@ -32,5 +34,7 @@ def get(name: str, **sizes: int) -> Problem:
     problem = build(**{size: value for size, value in sizes.items() if size in adjustable})
     for size in sizes.keys() - adjustable:
         if size not in ("n_var", "n_obj") or sizes[size] != getattr(problem, size):
-            raise ValueError(f"{name} does not take {size}={sizes[size]!r}; it takes {', '.join(adjustable) or 'no sizes'}")
+            raise ValueError(
+                f"{name} does not take {size}={sizes[size]!r}; it takes {', '.join(adjustable) or 'no sizes'}"
+            )
     return problem

@@ -23,7 +23,9 @@ def _bowl(y: jax.Array) -> jax.Array:
 
 
 def _rippled(y: jax.Array) -> jax.Array:
-    return 100 * jnp.sum((y - 0.5) ** 2 + 2 * jnp.sin(10 * np.pi * (y - 0.5)) ** 2)  # 1 - cos(2a) = 2 sin(a)^2
+    return 100 * jnp.sum(
+        (y - 0.5) ** 2 + 2 * jnp.sin(10 * np.pi * (y - 0.5)) ** 2
+    )  # 1 - cos(2a) = 2 sin(a)^2
 
 
 def _spherical(t: Any, g: Any) -> list[Any]:
@@ -76,7 +78,9 @@ def _family(name: str, distance: int, split: Objectives, front: Callable, known_
 
 
 PROBLEMS = {
-    "dtlz1": _family("dtlz1", 5, lambda t, y: [(1 + _rippled(y)) / 2 * p for p in products(t, 1 - t)], _plane),
+    "dtlz1": _family(
+        "dtlz1", 5, lambda t, y: [(1 + _rippled(y)) / 2 * p for p in products(t, 1 - t)], _plane
+    ),
     "dtlz2": _family("dtlz2", 10, lambda t, y: _spherical(t, _bowl(y)), fronts.sphere),
     "dtlz3": _family("dtlz3", 10, lambda t, y: _spherical(t, _rippled(y)), fronts.sphere),
     "dtlz4": _family("dtlz4", 10, lambda t, y: _spherical(t**100, _bowl(y)), fronts.sphere),

@@ -54,7 +54,11 @@ def _car_side(x: jax.Array) -> Design:
     abdomen = 1.16 - 0.3717 * b * d - 0.0092928 * c
     chest = [
         0.261 - a * (0.0159 * b + 0.06486) - 0.019 * b * g + 0.0144 * c * e + 0.0154464 * f,
-        0.214 - 0.0587118 * a + 0.030408 * c + e * (0.00817 - 0.00364 * f) + b * (0.03099 * f - 0.018 * (b + g)),
+        0.214
+        - 0.0587118 * a
+        + 0.030408 * c
+        + e * (0.00817 - 0.00364 * f)
+        + b * (0.03099 * f - 0.018 * (b + g)),
         0.74 + b * (0.227 * b - 0.61) - 0.031296 * c - 0.031872 * g,
     ]
     ribs = [
@@ -72,7 +76,9 @@ def truss2d() -> Problem:
 
 
 def welded_beam() -> Problem:
-    return Problem(_welded_beam, [0.125, 0.1, 0.1, 0.125], [5, 10, 10, 5], constraints=True, name="welded_beam")
+    return Problem(
+        _welded_beam, [0.125, 0.1, 0.1, 0.125], [5, 10, 10, 5], constraints=True, name="welded_beam"
+    )
 
 
 def carside() -> Problem:

@@ -143,7 +143,9 @@ def _family(name: str, transition: Callable, shape: Callable = _concave, *, pair
         if k % (n_obj - 1):
             raise ValueError(f"k must be a multiple of n_obj - 1 = {n_obj - 1}, not {k}")
         if paired and (n_var - k) % 2:
-            raise ValueError(f"{name} pairs its distance variables, so n_var - k must be even, not {n_var - k}")
+            raise ValueError(
+                f"{name} pairs its distance variables, so n_var - k must be even, not {n_var - k}"
+            )
         objectives, true_front = functions(n_obj, k)
         return Problem(objectives, 0, 2 * np.arange(1, n_var + 1), name=name, true_front=true_front)
 

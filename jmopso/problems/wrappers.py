@@ -25,7 +25,9 @@ class _Affine:
 
     @functools.cached_property
     def bounds(self) -> list[np.ndarray]:
-        return [self.problem._layout.flatten(bound, xp=np) for bound in (self.problem.lower, self.problem.upper)]
+        return [
+            self.problem._layout.flatten(bound, xp=np) for bound in (self.problem.lower, self.problem.upper)
+        ]
 
     def call(self, function: Callable, x: Any, *args: Any, **key: Any) -> Any:
         return function(self._convert(x, self._inward), *args, **key)
@@ -58,7 +60,9 @@ class _Affine:
             if callable(function := getattr(problem, name))
         }
         lower, upper = (layout.unflatten(bound, cast=False) for bound in (lower, upper))
-        return dataclasses.replace(problem, **functions, lower=lower, upper=upper, name=_named(problem, label))
+        return dataclasses.replace(
+            problem, **functions, lower=lower, upper=upper, name=_named(problem, label)
+        )
 
 
 def _named(problem: Problem, label: str) -> str:
@@ -84,7 +88,9 @@ def shifted(problem: Problem, offset: Any = None, *, seed: int = 0) -> Problem:
         offset = np.random.default_rng(seed).uniform(0.05, 0.3, problem.n_var) * (upper - lower)
     offset = _one_each("offset", offset, problem.n_var)
     offset = np.where(problem._layout.is_integer(), offset.round(), offset)
-    return _Affine(problem, offset, ones).applied(lower + offset.clip(max=0), upper + offset.clip(min=0), "shifted")
+    return _Affine(problem, offset, ones).applied(
+        lower + offset.clip(max=0), upper + offset.clip(min=0), "shifted"
+    )
 
 
 def rotated(problem: Problem, *, variables: Any = None, seed: int = 0) -> Problem:
@@ -102,7 +108,9 @@ def rotated(problem: Problem, *, variables: Any = None, seed: int = 0) -> Proble
     rotation = np.eye(n)
     rotation[np.ix_(turning, turning)] = q * np.sign(np.diag(r)) * width[turning] / width[turning, None]
     reach = width / 2 @ abs(rotation)
-    return _Affine(problem, centre - centre @ rotation, ones, rotation).applied(centre - reach, centre + reach, "rotated")
+    return _Affine(problem, centre - centre @ rotation, ones, rotation).applied(
+        centre - reach, centre + reach, "rotated"
+    )
 
 
 def _adjusted(problem: Problem, adjust: Callable, x: Any, *args: Any, **key: Any) -> Any:
@@ -125,7 +133,9 @@ def rescaled(problem: Problem, objectives: Any = 1.0, variables: Any = 1.0) -> P
     """The problem in other units: each objective, and each real variable, times a positive factor."""
     tiny = np.finfo(np.float32).tiny
     factors = _one_each("objectives", objectives, problem.n_obj, float(tiny))
-    scale = np.where(problem._layout.is_integer(), 1, _one_each("variables", variables, problem.n_var, float(tiny)))
+    scale = np.where(
+        problem._layout.is_integer(), 1, _one_each("variables", variables, problem.n_var, float(tiny))
+    )
     affine = _Affine(problem, np.zeros(problem.n_var), scale)
     inner = affine.applied(affine.bounds[0] * scale, affine.bounds[1] * scale, "rescaled")
     return dataclasses.replace(

@@ -41,7 +41,9 @@ def _ripples(frequency: float) -> Callable[[jax.Array], jax.Array]:
 
 
 def _griewank(y: jax.Array) -> jax.Array:
-    return 2 + jnp.sum(y**2) / 4000 - jnp.prod(jnp.cos(y / jnp.sqrt(jnp.arange(1, len(y) + 1, dtype=y.dtype))))
+    return (
+        2 + jnp.sum(y**2) / 4000 - jnp.prod(jnp.cos(y / jnp.sqrt(jnp.arange(1, len(y) + 1, dtype=y.dtype))))
+    )
 
 
 def _ackley(y: jax.Array) -> jax.Array:
@@ -58,7 +60,12 @@ def _skewed(t: Any, xp: Any) -> Any:
 
 
 def _family(
-    name: str, g: Callable, h: Callable, default: int, rest: tuple[float, float] = (0, 1), first: Callable = _plain
+    name: str,
+    g: Callable,
+    h: Callable,
+    default: int,
+    rest: tuple[float, float] = (0, 1),
+    first: Callable = _plain,
 ) -> Callable[..., Problem]:
     def objectives(x: jax.Array) -> tuple[jax.Array, jax.Array]:
         f1, distance = first(x[0], jnp), g(x[1:])

@@ -58,7 +58,9 @@ def minimize(
         on_error: "raise" lets a host function's exception through, with the attributes `point` and
             `result`. "fail" counts it as a failed evaluation.
     """
-    job = _job(problem, algorithm, steps, evaluations, start, record, stop, checkpoint, progress, executor, on_error)
+    job = _job(
+        problem, algorithm, steps, evaluations, start, record, stop, checkpoint, progress, executor, on_error
+    )
     words = checks.key_words(key)
     if is_tracing():
         job.refuse_host_options()
@@ -85,7 +87,9 @@ def sweep(
 
     `seeds` is a count or a list of ints. Seed `s` draws the stream of `key=s`.
     """
-    job = _job(problem, algorithm, steps, evaluations, start, record, stop, checkpoint, progress, executor, on_error)
+    job = _job(
+        problem, algorithm, steps, evaluations, start, record, stop, checkpoint, progress, executor, on_error
+    )
     words = _seed_words(seeds)
     if is_tracing():
         job.refuse_host_options()
@@ -111,15 +115,21 @@ def _budget(algorithm: Algorithm, steps: int | None, evaluations: int | None) ->
     size, cost = algorithm.size, algorithm._least_cost
     if evaluations is None:
         if steps * size >= UNLIMITED:
-            raise ValueError(f"steps={steps:,} with size={size:,} passes the limit of {UNLIMITED:,} evaluations")
+            raise ValueError(
+                f"steps={steps:,} with size={size:,} passes the limit of {UNLIMITED:,} evaluations"
+            )
         return Budget(np.int32(steps), np.int32(UNLIMITED), np.int32(steps))
     evaluations = checks.whole_number("evaluations", evaluations, most=UNLIMITED - 1)
     if evaluations < size:
-        raise ValueError(f"evaluations={evaluations} does not pay for the first {size} points: raise it, or lower size")
+        raise ValueError(
+            f"evaluations={evaluations} does not pay for the first {size} points: raise it, or lower size"
+        )
     horizon = min(steps, evaluations // size)
     if cost is None:
         return _budget(algorithm, horizon, None)
-    return Budget(np.int32(min(steps, math.ceil(evaluations / cost))), np.int32(evaluations), np.int32(horizon))
+    return Budget(
+        np.int32(min(steps, math.ceil(evaluations / cost))), np.int32(evaluations), np.int32(horizon)
+    )
 
 
 def _job(
@@ -141,8 +151,12 @@ def _job(
     algorithm._check(problem)
     if problem.objectives is None:
         raise ValueError("this problem has no objectives to call: drive it with an algorithm's ask and tell")
-    if (executor is not None or checks.one_of("on_error", on_error, ON_ERROR) != "raise") and not problem.host:
-        raise ValueError("executor and on_error are for a problem with host=True; this one is compiled with the run")
+    if (
+        executor is not None or checks.one_of("on_error", on_error, ON_ERROR) != "raise"
+    ) and not problem.host:
+        raise ValueError(
+            "executor and on_error are for a problem with host=True; this one is compiled with the run"
+        )
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(f"executor must be a concurrent.futures.Executor, not {executor!r}")
 
@@ -152,6 +166,12 @@ def _job(
     stops, seconds = read_stops(stop)
     start = read_start(start, problem, algorithm.size)
     plan = Plan(algorithm, Space.of(problem), budget, start, stops, record, records)
-    checkpoint = checkpoint if checkpoint is None or isinstance(checkpoint, Checkpoint) else Checkpoint(checkpoint)
-    host = HostEvaluator(problem, executor, checks.one_of("on_error", on_error, ON_ERROR)) if problem.host else None
+    checkpoint = (
+        checkpoint if checkpoint is None or isinstance(checkpoint, Checkpoint) else Checkpoint(checkpoint)
+    )
+    host = (
+        HostEvaluator(problem, executor, checks.one_of("on_error", on_error, ON_ERROR))
+        if problem.host
+        else None
+    )
     return Job(plan, problem, host, seconds, checkpoint, progress)

@@ -15,7 +15,9 @@ from jmopso.run.loop import Carry, Plan
 
 
 class CheckpointFile:
-    def __init__(self, path: storage.PathLike, plan: Plan, problem: Problem, keys: np.ndarray, single: bool) -> None:
+    def __init__(
+        self, path: storage.PathLike, plan: Plan, problem: Problem, keys: np.ndarray, single: bool
+    ) -> None:
         self._path, self._problem, self._single = Path(path), problem, single
         budget = plan.budget
         self._settings = {
@@ -30,7 +32,9 @@ class CheckpointFile:
             "precision": float_dtype().name,
         }
         # A host function may be costly, so it is known by its name, not by its values.
-        self._functions = fingerprint.function_name(problem.objectives) if problem.host else fingerprint.probe(problem)
+        self._functions = (
+            fingerprint.function_name(problem.objectives) if problem.host else fingerprint.probe(problem)
+        )
 
     def save(self, snapshot: Snapshot) -> None:
         result = snapshot.result[0] if self._single else snapshot.result
@@ -40,7 +44,9 @@ class CheckpointFile:
     def resume(self, fresh: Carry, seeds: int) -> Snapshot | None:
         """What the file holds, in the structure of one seed's `fresh` carry; None if there is no file."""
         if not self._path.exists():
-            with storage.atomically(self._path.with_name(f".{self._path.name}.probe")):  # fail now if unwritable
+            with storage.atomically(
+                self._path.with_name(f".{self._path.name}.probe")
+            ):  # fail now if unwritable
                 pass
             self._path.with_name(f".{self._path.name}.probe").unlink()
             storage.remove_partials(self._path)
@@ -59,7 +65,9 @@ class CheckpointFile:
             raise self._refusal("it was made with other settings (the problem's functions give other values)")
         stored = Carry(result.state, (result.history, result.recorded_at), ())
         if (carry := _refilled(fresh._replace(notes=()), stored)) is None:
-            raise self._refusal("it was made with other settings (record, or the variables' structure, differs)")
+            raise self._refusal(
+                "it was made with other settings (record, or the variables' structure, differs)"
+            )
         notes = _refilled(fresh.notes, run["notes"])
         if notes is None:  # other stop rules start afresh
             notes = jax.tree.map(lambda leaf: np.stack([leaf] * seeds), fresh.notes)
@@ -80,7 +88,9 @@ class CheckpointFile:
         return fingerprint.agree(f, result.f[0, rows])
 
     def _refusal(self, reason: str) -> ValueError:
-        return ValueError(f"cannot resume from checkpoint {self._path}: {reason}. Repeat that call, or give another path")
+        return ValueError(
+            f"cannot resume from checkpoint {self._path}: {reason}. Repeat that call, or give another path"
+        )
 
 
 def _refilled(template: Any, stored: Any) -> Any:

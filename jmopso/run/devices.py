@@ -8,7 +8,7 @@ import contextlib
 import dataclasses
 import functools
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -59,7 +59,11 @@ def engine(plan: Plan, problem: Problem, seeds: int, host: HostEvaluator | None)
     plan, workers = place(plan), 1 if host or jax.config.jax_disable_jit else min(cores(), seeds)  # type: ignore[attr-defined]
     split = workers < cores() and plan.algorithm.size * problem.n_var > _WORTH_SPLITTING
     begin, advance, finish = (_compiled(f, on_cpu, split) for f in (loop.begin, _advance, loop.finish))
-    stepper = functools.partial(_host_advance, host, plan) if host else functools.partial(advance, plan, place(problem))
+    stepper = (
+        functools.partial(_host_advance, host, plan)
+        if host
+        else functools.partial(advance, plan, place(problem))
+    )
     begin, finish = functools.partial(begin, plan), functools.partial(finish, plan)
     return Engine(list(range(seeds)), begin, stepper, finish, place, workers, stepwise=host is not None)
 
@@ -104,7 +108,9 @@ def _compiled(function: Callable, on_cpu: bool, split: bool) -> Callable:
     # The first pass would drop the barriers of `pairs.settled` before fusion. The second shares each kernel
     # between threads, which costs more than a small kernel takes. XLA ignores a name that it does not know.
     skipped = ["cse_barrier_expander"] + ([] if split else ["cpu-parallel-task-assigner"])
-    return jax.jit(function, compiler_options={"xla_disable_hlo_passes": ",".join(skipped)} if on_cpu else None)
+    return jax.jit(
+        function, compiler_options={"xla_disable_hlo_passes": ",".join(skipped)} if on_cpu else None
+    )
 
 
 @functools.cache
@@ -116,12 +122,14 @@ def _sharded(function: Callable, mesh: Mesh, vectorize: bool) -> Callable:
         return jax.vmap(one)(seeds) if vectorize else jax.lax.map(one, seeds)
 
     whole, by_seed = PartitionSpec(), PartitionSpec("seeds")
-    everywhere = jax.shard_map(on_device, mesh=mesh, in_specs=(whole, by_seed, whole), out_specs=by_seed, check_vma=False)
+    everywhere = jax.shard_map(
+        on_device, mesh=mesh, in_specs=(whole, by_seed, whole), out_specs=by_seed, check_vma=False
+    )
     return _compiled(everywhere, mesh.devices.flat[0].platform == "cpu", False)
 
 
-def callers_settings() -> Callable[[], Any]:
-    """A context that gives a worker thread this thread's JAX settings, and so its compiled code."""
+def with_callers_settings(function: Callable) -> Callable:
+    """For another thread to run under this thread's JAX settings, and so with its compiled code."""
     config: Any = jax.config
     settings = [
         (x64_mode, config.jax_enable_x64),
@@ -131,11 +139,10 @@ def callers_settings() -> Callable[[], Any]:
         (jax.numpy_rank_promotion, config.jax_numpy_rank_promotion),
     ]
 
-    @contextlib.contextmanager
-    def context() -> Iterator[None]:
+    def call(*arguments: Any) -> Any:
         with contextlib.ExitStack() as stack:
             for setting, value in settings:
                 stack.enter_context(setting(value))
-            yield
+            return function(*arguments)
 
-    return context
+    return call

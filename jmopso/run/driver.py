@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 from jmopso.result import Result
-from jmopso.run.devices import Engine, callers_settings
+from jmopso.run.devices import Engine, with_callers_settings
 from jmopso.run.loop import Carry
 from jmopso.state import UNLIMITED
 
@@ -37,7 +37,9 @@ class Snapshot(NamedTuple):
 class Driver:
     """Takes turns over an engine's blocks until each has ended."""
 
-    def __init__(self, engine: Engine, keys: np.ndarray, resumed: Snapshot | None, report: Callable | None) -> None:
+    def __init__(
+        self, engine: Engine, keys: np.ndarray, resumed: Snapshot | None, report: Callable | None
+    ) -> None:
         self._engine, self._keys, self._resumed, self._report = engine, keys, resumed, report
         self._waiting = collections.deque(range(len(engine.blocks)))
         self._carries: dict[int, Carry] = {}
@@ -48,9 +50,11 @@ class Driver:
         self._lock, self._halt = threading.Lock(), threading.Event()
         self._stride, self._slice = 1, _SLICE_SECONDS
 
-    def run(self, seconds: float | None, save: Callable[[Snapshot], None] | None, save_every: float) -> Snapshot:
+    def run(
+        self, seconds: float | None, save: Callable[[Snapshot], None] | None, save_every: float
+    ) -> Snapshot:
         """An exception, Ctrl-C too, leaves the work so far saved, and in `last`."""
-        self._engine.advance(self._carry(0), np.int32(0))  # compiles once here, not in every thread
+        self._compile()
         deadline = time.monotonic() + (math.inf if seconds is None else seconds)
         if seconds is not None:  # several turns for each seed, so that all get about as far
             self._slice = min(self._slice, seconds * self._engine.workers / (8 * len(self._waiting)))
@@ -73,16 +77,24 @@ class Driver:
                 save(self.last)
         return self.last
 
+    def _compile(self) -> None:
+        """Once here, not in every thread; and the short program while the long one is being traced."""
+        carry = self._carry(0)
+        with ThreadPoolExecutor(1) as pool:
+            finished = pool.submit(with_callers_settings(self._engine.finish), carry)
+            self._engine.advance(carry, 0)
+            finished.result()
+
     def _carry(self, block: int) -> Carry:
         if block not in self._carries:
             engine, rows = self._engine, self._engine.blocks[block]
             resumed = self._resumed
-            self._carries[block] = engine.place(resumed.carry(rows)) if resumed else engine.begin(self._keys[rows])
+            self._carries[block] = (
+                engine.place(resumed.carry(rows)) if resumed else engine.begin(self._keys[rows])
+            )
         return self._carries[block]
 
     def _work_until(self, pause: float) -> None:
-        settings = callers_settings()
-
         def work() -> None:
             while not self._halt.is_set():
                 try:
@@ -94,13 +106,9 @@ class Driver:
                 if time.monotonic() >= pause:
                     return
 
-        def assist() -> None:
-            with settings():
-                work()
-
         # This thread works too: a host function and Ctrl-C both expect to be on it.
         with ThreadPoolExecutor(max(self._engine.workers - 1, 1)) as pool:
-            assistants = [pool.submit(assist) for _ in range(self._engine.workers - 1)]
+            assistants = [pool.submit(with_callers_settings(work)) for _ in range(self._engine.workers - 1)]
             try:
                 work()
                 for assistant in assistants:
@@ -113,7 +121,7 @@ class Driver:
         """Advance a block by one slice, and say whether it goes on."""
         carry, stride, began = self._carry(block), self._stride, time.monotonic()
         before = np.asarray(carry.state.step)
-        carry, running = self._engine.advance(carry, np.int32(min(int(before.max()) + stride, UNLIMITED)))
+        carry, running = self._engine.advance(carry, min(int(before.max()) + stride, UNLIMITED))
         self._carries[block], running = carry, np.asarray(running)
         if running.any():
             speed_up = self._slice / max(time.monotonic() - began, 1e-6)
@@ -134,7 +142,9 @@ class Driver:
             return
         with self._lock:
             if self._gathered is None:
-                self._gathered = jax.tree.map(lambda a: _aligned((seeds, *a.shape[np.ndim(rows) :]), a.dtype), part)
+                self._gathered = jax.tree.map(
+                    lambda a: _aligned((seeds, *a.shape[np.ndim(rows) :]), a.dtype), part
+                )
                 self._leaves = jax.tree.leaves(self._gathered)
         for whole, leaf in zip(self._leaves, jax.tree.leaves(part), strict=True):
             whole[rows] = np.asarray(leaf)

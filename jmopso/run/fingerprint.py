@@ -1,7 +1,9 @@
 """Describing settings as plain values, to tell whether stored work was made with the same ones."""
 
 import dataclasses
+import functools
 import hashlib
+import inspect
 from typing import Any
 
 import jax
@@ -16,13 +18,19 @@ _PLAIN = (type(None), bool, int, float, str)
 
 def describe(tree: Any) -> str:
     """A short value as itself; arrays and anything long as a digest."""
-    if isinstance(tree, _PLAIN) or (type(tree) is tuple and len(tree) < 9 and all(isinstance(v, _PLAIN) for v in tree)):
+    if isinstance(tree, _PLAIN) or (
+        type(tree) is tuple and len(tree) < 9 and all(isinstance(v, _PLAIN) for v in tree)
+    ):
         return repr(tree)
     digest = hashlib.sha256()
     for leaf in jax.tree.leaves(tree):
         if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
             leaf = jax.random.key_data(leaf)
-        array = np.asarray(leaf) if isinstance(leaf, (jax.Array, np.ndarray, np.generic, *_PLAIN)) else np.array(None)
+        array = (
+            np.asarray(leaf)
+            if isinstance(leaf, (jax.Array, np.ndarray, np.generic, *_PLAIN))
+            else np.array(None)
+        )
         digest.update(f"{array.dtype}{array.shape}".encode())
         digest.update(function_name(leaf).encode() if array.dtype == object else array.tobytes())
     return f"#{digest.hexdigest()[:16]}"
@@ -32,6 +40,20 @@ def function_name(function: Any) -> str:
     while hasattr(function, "func"):
         function = function.func
     return getattr(function, "__qualname__", type(function).__qualname__)
+
+
+def source_of(function: Any) -> str:
+    """A function's name, its source where that can be found, and the arguments bound to it."""
+    if isinstance(function, functools.partial):
+        bound = (
+            source_of(value) if callable(value) else describe(value)
+            for value in (*function.args, *function.keywords.values())
+        )
+        return " ".join([source_of(function.func), *bound])
+    try:
+        return function_name(function) + inspect.getsource(function)
+    except (OSError, TypeError):
+        return function_name(function)
 
 
 def of_algorithm(algorithm: Algorithm, horizon: int) -> dict[str, str]:
@@ -50,7 +72,10 @@ def of_algorithm(algorithm: Algorithm, horizon: int) -> dict[str, str]:
 def of_problem(problem: Problem) -> dict[str, str]:
     names = ("name", "n_var", "n_obj", "lower", "upper", "maximize", "integer", "tolerance", "args", "noisy")
     settings = {f"problem's {name}": describe(getattr(problem, name)) for name in names}
-    has = {f"problem's {name}": repr(bool(getattr(problem, name))) for name in ("constraints", "equalities", "repair")}
+    has = {
+        f"problem's {name}": repr(bool(getattr(problem, name)))
+        for name in ("constraints", "equalities", "repair")
+    }
     return settings | has
 
 

@@ -46,7 +46,9 @@ class HostEvaluator:
         problem, outputs = self.problem, self.problem._functions.outputs
         calls = problem._host_calls(x, key, batches=(os.cpu_count() or 1) if self.executor else 1)
         futures = [self.executor.submit(outputs, *call[1:]) for call in calls] if self.executor else []
-        waiting = [future.result for future in futures] or [functools.partial(outputs, *call[1:]) for call in calls]
+        waiting = [future.result for future in futures] or [
+            functools.partial(outputs, *call[1:]) for call in calls
+        ]
         answers: list[tuple] = []
         try:
             for (rows, _, _), answer in zip(calls, waiting, strict=True):
@@ -56,7 +58,9 @@ class HostEvaluator:
                 future.cancel()
         return problem._read_host(answers, len(x))
 
-    def _answer(self, answer: Callable, rows: Any, x: np.ndarray, key: Any, earlier: list[tuple]) -> list[tuple]:
+    def _answer(
+        self, answer: Callable, rows: Any, x: np.ndarray, key: Any, earlier: list[tuple]
+    ) -> list[tuple]:
         problem = self.problem
         try:
             return [(rows, answer())]
@@ -70,16 +74,25 @@ class HostEvaluator:
         if np.size(rows) == 1:
             return []
         # One bad point need not fail its whole batch: try each alone.
-        alone = [(rows[i : i + 1], problem._layout.unflatten(x[rows[i : i + 1]], cast=False)) for i in range(len(rows))]
+        alone = [
+            (rows[i : i + 1], problem._layout.unflatten(x[rows[i : i + 1]], cast=False))
+            for i in range(len(rows))
+        ]
         outputs = problem._functions.outputs
         return [
-            answer for row, point in alone for answer in self._answer(functools.partial(outputs, point, key), row, x, key, [])
+            answer
+            for row, point in alone
+            for answer in self._answer(functools.partial(outputs, point, key), row, x, key, [])
         ]
 
 
 def _is_not_the_functions_fault(error: Exception) -> bool:
     """A dead pool, or a function that cannot be sent to it, would otherwise fail every evaluation in silence."""
-    return isinstance(error, BrokenExecutor | pickle.PicklingError) or "pickle" in str(error) or "local object" in str(error)
+    return (
+        isinstance(error, BrokenExecutor | pickle.PicklingError)
+        or "pickle" in str(error)
+        or "local object" in str(error)
+    )
 
 
 _noise_key = jax.jit(loop.noise_key)

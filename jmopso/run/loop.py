@@ -50,7 +50,9 @@ def begin(plan: Plan, key: jax.Array) -> Carry:
 
 def is_running(plan: Plan, carry: Carry) -> jax.Array:
     state = carry.state
-    running = (state.step < state.budget.steps) & (count(state.due) <= state.budget.evaluations - state.evaluations)
+    running = (state.step < state.budget.steps) & (
+        count(state.due) <= state.budget.evaluations - state.evaluations
+    )
     for stop, notes in zip(plan.stops, carry.notes, strict=True):
         running &= (state.step == 0) | ~stop._reached(notes, state)
     return running
@@ -85,7 +87,9 @@ def advance(plan: Plan, problem: Problem, carry: Carry, until: Any = UNLIMITED) 
 
     def steps(carry: Carry, until: Any) -> Carry:
         # The log stays outside: under vmap, a loop copies all that it carries at every step.
-        return repeat(lambda carry: step(plan, problem, carry), carry._replace(log=None), until)._replace(log=carry.log)
+        return repeat(lambda carry: step(plan, problem, carry), carry._replace(log=None), until)._replace(
+            log=carry.log
+        )
 
     if plan.record is None:
         return steps(carry, until)
@@ -98,7 +102,11 @@ def advance(plan: Plan, problem: Problem, carry: Carry, until: Any = UNLIMITED) 
 
 
 def _entry(plan: Plan, state: State) -> Any:
-    return None if plan.record is None else (jax.tree.map(jnp.asarray, plan.record.measure(state)), state.evaluations)
+    return (
+        None
+        if plan.record is None
+        else (jax.tree.map(jnp.asarray, plan.record.measure(state)), state.evaluations)
+    )
 
 
 def _row(plan: Plan, state: State) -> jax.Array:
@@ -108,7 +116,9 @@ def _row(plan: Plan, state: State) -> jax.Array:
 def logged(plan: Plan, carry: Carry) -> Carry:
     """Write the current stride's row of the history. A later step of the same stride overwrites it."""
     row = _row(plan, carry.state)
-    return carry._replace(log=jax.tree.map(lambda rows, new: rows.at[row].set(new), carry.log, _entry(plan, carry.state)))
+    return carry._replace(
+        log=jax.tree.map(lambda rows, new: rows.at[row].set(new), carry.log, _entry(plan, carry.state))
+    )
 
 
 def finish(plan: Plan, carry: Carry) -> Result:

@@ -38,7 +38,9 @@ class Hypervolume:
     def __call__(self, state: State) -> jax.Array:
         best, space = state.memory.best, state.space
         feasible = best.violation == 0  # dominated points add no volume, so they need no sorting out
-        return indicators.hypervolume(space.signed(best.f), self.reference, mask=feasible, maximize=space.maximize)
+        return indicators.hypervolume(
+            space.signed(best.f), self.reference, mask=feasible, maximize=space.maximize
+        )
 
 
 @register
@@ -50,7 +52,9 @@ class Record:
     every: int = field(default=1, metadata=STATIC)
 
     def __post_init__(self) -> None:
-        vars(self).update(measure=_measure("record", self.measure), every=checks.whole_number("every", self.every))
+        vars(self).update(
+            measure=_measure("record", self.measure), every=checks.whole_number("every", self.every)
+        )
 
 
 class Stop:
@@ -75,7 +79,9 @@ class Target(Stop):
     value: float
 
     def __post_init__(self) -> None:
-        vars(self).update(measure=_measure("stop", self.measure), value=checks.real_number("value", self.value))
+        vars(self).update(
+            measure=_measure("stop", self.measure), value=checks.real_number("value", self.value)
+        )
 
     def _reached(self, notes: Any, state: State) -> jax.Array:
         measured = jnp.asarray(self.measure(state))
@@ -113,7 +119,9 @@ class Stagnation(Stop):
         weight = np.maximum(weights(32, now.shape[1]), 1e-3).astype(now.dtype)[:, None, :]
         old, new = ((weight * ((f - low) / span)[None]).max(axis=2).min(axis=1).mean() for f in (before, now))
         advanced = (best.violation.min() < violation) | (old - new > self.tolerance)
-        return jax.tree.map(lambda a, b: jnp.where(advanced, a, b), (now, best.violation.min(), state.step), notes)
+        return jax.tree.map(
+            lambda a, b: jnp.where(advanced, a, b), (now, best.violation.min(), state.step), notes
+        )
 
     def _reached(self, notes: Any, state: State) -> jax.Array:
         return state.step - notes[2] >= self.patience
@@ -148,5 +156,9 @@ def read_stops(stop: Any) -> tuple[tuple[Stop, ...], float | None]:
     seconds = [rule.seconds for rule in rules if isinstance(rule, TimeLimit)]
     if any(isinstance(rule, Hypervolume) for rule in rules):
         raise TypeError("stop needs a value to reach: use Target(Hypervolume(reference), value)")
-    per_seed = (rule if isinstance(rule, Stop) else Target(rule, 1) for rule in rules if not isinstance(rule, TimeLimit))
+    per_seed = (
+        rule if isinstance(rule, Stop) else Target(rule, 1)
+        for rule in rules
+        if not isinstance(rule, TimeLimit)
+    )
     return tuple(per_seed), min(seconds, default=None)

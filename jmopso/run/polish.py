@@ -33,9 +33,13 @@ def polish(problem: Problem, result: Result, optimizer: Any = None, steps: int =
     if not isinstance(problem, Problem) or not isinstance(result, Result):
         raise TypeError("polish takes a Problem and then a Result")
     if problem.host or problem.noisy or result.state.seeks_all:
-        raise ValueError("polish needs exact gradients of a front: not host=True, noisy=True or a result of FRPSO")
+        raise ValueError(
+            "polish needs exact gradients of a front: not host=True, noisy=True or a result of FRPSO"
+        )
     if result.f.shape[-1] != problem.n_obj or result.state.space.n_var != problem.n_var:
-        raise ValueError(f"the result is not of this problem, with {problem.n_var} variables and {problem.n_obj} objectives")
+        raise ValueError(
+            f"the result is not of this problem, with {problem.n_var} variables and {problem.n_obj} objectives"
+        )
     optimizer = _default_optimizer() if optimizer is None else optimizer
     return _polished(problem, Space.of(problem), result, optimizer, checks.whole_number("steps", steps, 0))
 
@@ -69,13 +73,19 @@ def _polished(problem: Problem, space: Space, result: Result, optimizer: Any, st
             return both, both
 
         width, integer = space.width[0], space.layout.is_integer()
-        inset = jnp.where(integer, x, x.clip(space.lower[0] + _INSET * width, space.upper[0] - _INSET * width))
+        inset = jnp.where(
+            integer, x, x.clip(space.lower[0] + _INSET * width, space.upper[0] - _INSET * width)
+        )
         slopes, both = jax.jacrev(stacked, has_aux=True)(inset)
         slopes = jnp.where(jnp.isfinite(slopes) & ~integer[None, :], slopes * space.width, 0)
         # A constraint that the next step could cross is lowered along with the objectives.
-        near = (jnp.arange(len(both)) < space.n_obj) | (both + 2 * length * jnp.linalg.norm(slopes, axis=1) > 0)
+        near = (jnp.arange(len(both)) < space.n_obj) | (
+            both + 2 * length * jnp.linalg.norm(slopes, axis=1) > 0
+        )
         room = (x - space.lower[0], space.upper[0] - x)
-        uphill, slopes = _common_direction(jnp.where(near[:, None], slopes, 0), *(r <= _INSET * width for r in room))
+        uphill, slopes = _common_direction(
+            jnp.where(near[:, None], slopes, 0), *(r <= _INSET * width for r in room)
+        )
         with jax.numpy_dtype_promotion("standard"):  # optax mixes its integer count with floats
             move, optimizer_state = optimizer.update(uphill, optimizer_state, x)
         move = jnp.where(uphill == 0, 0, move).astype(x.dtype)
@@ -97,7 +107,9 @@ def _polished(problem: Problem, space: Space, result: Result, optimizer: Any, st
 
     given = Points(space.layout.flatten(result.x), space.signed(result.f), result.violation)
     ones = jnp.ones_like(given.violation)
-    best = lax.fori_loop(0, steps, descend, _Descent(given, ones, 0 * ones, jax.vmap(optimizer.init)(given.x))).points
+    best = lax.fori_loop(
+        0, steps, descend, _Descent(given, ones, 0 * ones, jax.vmap(optimizer.init)(given.x))
+    ).points
     return dataclasses.replace(
         result,
         x=space.decode(best.x),
@@ -107,7 +119,9 @@ def _polished(problem: Problem, space: Space, result: Result, optimizer: Any, st
     )
 
 
-def _common_direction(slopes: jax.Array, at_lower: jax.Array, at_upper: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _common_direction(
+    slopes: jax.Array, at_lower: jax.Array, at_upper: jax.Array
+) -> tuple[jax.Array, jax.Array]:
     """A unit vector whose opposite lowers every row's function without leaving the box, and the slopes left."""
 
     def block(_: Any, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
@@ -136,7 +150,10 @@ def _shortest_mix(rows: jax.Array) -> jax.Array:
 
     def shift(_: Any, weights: jax.Array) -> jax.Array:
         along = (rows * mix(weights)[None, :]).sum(axis=1)
-        gains, loses = jnp.where(used, along, jnp.inf).argmin(), jnp.where(weights > 0, along, -jnp.inf).argmax()
+        gains, loses = (
+            jnp.where(used, along, jnp.inf).argmin(),
+            jnp.where(weights > 0, along, -jnp.inf).argmax(),
+        )
         curvature = jnp.square(rows[gains] - rows[loses]).sum().clip(min=1e-30)
         amount = ((along[loses] - along[gains]) / curvature).clip(0, weights[loses])
         return weights.at[gains].add(amount).at[loses].add(-amount)

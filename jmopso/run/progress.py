@@ -13,24 +13,34 @@ from jmopso.state import State
 _FORMAT = "{desc} {percentage:3.0f}%|{bar}| {elapsed} < {remaining}"
 
 
-@contextlib.contextmanager
-def reporter(shown: bool | float, seeds: int, label: str) -> Iterator[Callable | None]:
-    """Yields `report(rows, state, running)`. A number for `shown` holds the bar back that many seconds."""
-    if shown is False or shown is None:
-        yield None
-        return
+def bar(total: int, label: str, shown: bool | float) -> Any:
+    """A tqdm bar. A number for `shown` holds it back that many seconds."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # a notebook without widgets gets the text bar, with no complaint
         from tqdm.auto import tqdm
 
+    delay = 0 if isinstance(shown, bool) else shown
+    return tqdm(total=total, desc=label, bar_format=_FORMAT, delay=delay, disable=shown is False or not total)
+
+
+@contextlib.contextmanager
+def reporter(shown: bool | float, seeds: int, label: str) -> Iterator[Callable | None]:
+    """Yields `report(rows, state, running)`, or None if nothing is shown."""
+    if shown is False or shown is None:
+        yield None
+        return
     done, lock = np.zeros(seeds), threading.Lock()
-    with tqdm(total=1000, desc=label, bar_format=_FORMAT, delay=0 if shown is True else shown) as bar:
+    with bar(1000, label, shown) as thousandths:
 
         def report(rows: Any, state: State, running: np.ndarray) -> None:
-            by_steps = np.asarray(state.step) / np.asarray(state.budget.steps)
-            share = np.maximum(by_steps, np.asarray(state.evaluations) / np.asarray(state.budget.evaluations))
+            share: Any = 1
+            if running.any():
+                by_steps = np.asarray(state.step) / np.asarray(state.budget.steps)
+                share = np.maximum(
+                    by_steps, np.asarray(state.evaluations) / np.asarray(state.budget.evaluations)
+                )
             with lock:
                 done[rows] = np.where(running, share, 1)
-                bar.update(int(1000 * done.mean()) - bar.n)
+                thousandths.update(int(1000 * done.mean()) - thousandths.n)
 
         yield report

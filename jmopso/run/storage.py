@@ -62,7 +62,9 @@ def remove_partials(path: Path) -> None:
 def write(path: PathLike, content: dict[str, Any]) -> None:
     arrays: list[np.ndarray] = []
     tree = trees.encode(content, arrays)
-    header = json.dumps({"format": "jmopso", "version": FORMAT_VERSION, "arrays": len(arrays), "content": tree})
+    header = json.dumps(
+        {"format": "jmopso", "version": FORMAT_VERSION, "arrays": len(arrays), "content": tree}
+    )
     named: dict[str, Any] = {f"array{index}": array for index, array in enumerate(arrays)}
     with atomically(path) as file:
         np.savez(file, header=np.frombuffer(header.encode(), np.uint8), **named)
@@ -81,7 +83,9 @@ def read(path: PathLike) -> dict[str, Any]:
         except MemoryError:
             raise
         except Exception as error:  # damage shows as almost any error of zipfile, NumPy or json
-            raise ValueError(f"{path} is damaged, or is not a jmopso file ({error}); it was left as it is") from error
+            raise ValueError(
+                f"{path} is damaged, or is not a jmopso file ({error}); it was left as it is"
+            ) from error
     raise ValueError(
         f"{path} has format version {header['version']}, which is newer than this jmopso reads "
         f"({FORMAT_VERSION}): upgrade jmopso"

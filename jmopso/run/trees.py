@@ -19,7 +19,9 @@ from jmopso.space import Space
 from jmopso.state import Budget, State
 from jmopso.variables import Layout
 
-_CLASSES: dict[str, Any] = {cls.__name__: cls for cls in (Result, State, Budget, Space, Layout, Points, *MEMORIES)}
+_CLASSES: dict[str, Any] = {
+    cls.__name__: cls for cls in (Result, State, Budget, Space, Layout, Points, *MEMORIES)
+}
 _CONTAINERS = {"list": list, "tuple": tuple, "dict": dict, "OrderedDict": collections.OrderedDict}
 
 
@@ -30,13 +32,17 @@ def encode(node: Any, arrays: list[np.ndarray]) -> Any:
         return node
     if isinstance(node, jax.Array | np.ndarray | np.generic):
         array = np.asarray(node)
-        is_native = array.dtype.kind in "biufc" and array.dtype.isbuiltin != 2  # bfloat16 and the like are not
+        is_native = (
+            array.dtype.kind in "biufc" and array.dtype.isbuiltin != 2
+        )  # bfloat16 and the like are not
         arrays.append(array if is_native else array.view(f"u{array.itemsize}"))
         return {"array": len(arrays) - 1, "dtype": array.dtype.name}
     if isinstance(node, jax.tree_util.PyTreeDef):
         return {"structure": encode(node.unflatten(range(node.num_leaves)), arrays)}
     if _CLASSES.get(kind) is type(node) or (isinstance(node, tuple) and hasattr(node, "_fields")):
-        names = node._fields if isinstance(node, tuple) else [field.name for field in dataclasses.fields(node)]  # type: ignore[attr-defined]
+        names = (
+            node._fields if isinstance(node, tuple) else [field.name for field in dataclasses.fields(node)]
+        )  # type: ignore[attr-defined]
         tag = "class" if _CLASSES.get(kind) is type(node) else "namedtuple"
         return {tag: kind, "fields": {name: encode(getattr(node, name), arrays) for name in names}}
     if _CONTAINERS.get(kind) is type(node):
@@ -60,7 +66,9 @@ def decode(node: Any, arrays: list[np.ndarray]) -> Any:
     if "container" in node:
         return _CONTAINERS[node["container"]](decode(item, arrays) for item in node["items"])
     fields = {name: decode(value, arrays) for name, value in node["fields"].items()}
-    return (_CLASSES[node["class"]] if "class" in node else _named_tuple(node["namedtuple"], tuple(fields)))(**fields)
+    return (_CLASSES[node["class"]] if "class" in node else _named_tuple(node["namedtuple"], tuple(fields)))(
+        **fields
+    )
 
 
 @functools.cache

@@ -1,0 +1,49 @@
+"""Numbers as people write them: with a decimal point or a decimal comma, and perhaps thousands marks."""
+
+import re
+
+
+def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    whole = rf"(\d+|[1-9]\d{{0,2}}([{thousands} ']\d{{3}})+)"
+    return re.compile(
+        rf"[-+]?(({whole}(\{decimal}\d*)?|\{decimal}\d+)([eEdD][-+]?\d+)?|(?i:nan|inf|infinity))"
+    )
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+MARKS = tuple(_PATTERNS)
+
+
+def value(cell: str, decimal: str) -> float | None:
+    """The cell's number if it is written with that decimal mark, else None."""
+    if not _PATTERNS[decimal].fullmatch(cell):
+        return None
+    digits = re.sub(r"[, ']" if decimal == "." else r"[. ']", "", cell)
+    return float(digits.replace(",", ".").lower().replace("d", "e"))
+
+
+def is_number(cell: str) -> bool:
+    return any(pattern.fullmatch(cell) for pattern in _PATTERNS.values())
+
+
+def decimal_mark(cells: list[tuple[int, str]], separator: str | None) -> str:
+    """The one mark that explains all the `(line, cell)` numbers of a file."""
+    proof: dict[str, tuple[int, str]] = {}
+    either_way = None
+    for line, cell in cells:
+        readings = {mark: number for mark in MARKS if (number := value(cell, mark)) is not None}
+        if len(readings) == 1:
+            proof.setdefault(next(iter(readings)), (line, cell))
+        elif "," in cell or ("." in cell and separator == ";"):
+            either_way = either_way or (line, cell)
+    if len(proof) == 2:
+        (first, a), (second, b) = sorted(proof.values())
+        raise ValueError(f"line {second}: {b!r} has another decimal mark than {a!r} on line {first}")
+    if proof or either_way is None:
+        return next(iter(proof), ".")
+    line, cell = either_way
+    if separator == ";" and "," in cell:
+        return ","
+    raise ValueError(
+        f"line {line}: the mark in {cell!r} could be for decimals or for thousands; give the decimal option"
+    )

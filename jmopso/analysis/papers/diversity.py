@@ -1,0 +1,120 @@
+"""Kitayama, Arakawa and Yamazaki, section 5, and the comparison that their section 6.3 leaves undone."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jmopso import indicators, pareto, problems
+from jmopso.algorithms import MOEAD, NSGA2, ArchiveMOPSO, DiversityMOPSO
+from jmopso.analysis import figures, plots, statistics
+from jmopso.analysis.papers.common import sweep_all, write_table
+from jmopso.analysis.scores import fronts_of
+from jmopso.parts.leaders import RULES
+from jmopso.problem import Problem
+from jmopso.result import Result
+
+_ZDT, _CONSTRAINED = ("zdt1", "zdt2", "zdt3"), ("bnh", "srn", "tnk")
+_OWN, _PENALTY = "DiversityMOPSO", "penalty"
+
+
+def reproduce(out: Path, seeds: int = 20) -> str:
+    cases = {name: problems.get(name, n_var=10 if name in _ZDT else 2) for name in _ZDT + _CONSTRAINED}
+    jobs = {}
+    for name, problem in cases.items():
+        size, budget = (100, {"steps": 500}) if name in _ZDT else (50, {"steps": 200})
+        rivals = {rule: ArchiveMOPSO(size=size, leader=rule) for rule in RULES}
+        entrants = {
+            _OWN: DiversityMOPSO(size=size),
+            **rivals,
+            "NSGA2": NSGA2(size=size),
+            "MOEAD": MOEAD(size=size),
+        }
+        jobs |= {(name, label): (problem, algorithm, budget) for label, algorithm in entrants.items()}
+        if name in _CONSTRAINED:
+            jobs[name, _PENALTY] = (problems.penalized(problem), entrants[_OWN], budget)
+    results = sweep_all(jobs, seeds)
+    return f"{_best_and_worst(out, cases, results)}\n{_comparison(out, cases, results)}"
+
+
+def _igd(result: Result, problem: Problem) -> np.ndarray:
+    true_front = problem.pareto_front()
+    return np.array([indicators.igd(f, true_front) for f in fronts_of(result)])
+
+
+def _best_and_worst(out: Path, cases: dict[str, Problem], results: dict) -> str:
+    rows: list[list[Any]] = [
+        [
+            "problem",
+            "constraints",
+            "pa: median",
+            "pa: least",
+            "distinct points",
+            "IGD, mean form",
+            "best run",
+            "worst run",
+        ]
+    ]
+    for file, names, label in (
+        ("zdt", _ZDT, _OWN),
+        ("feasibility-first", _CONSTRAINED, _OWN),
+        ("penalty", _CONSTRAINED, _PENALTY),
+    ):
+        with figures.saved(out / f"{file}.png", 6) as axes:
+            for column, name in enumerate(names):
+                result, problem = results[name, label], cases[name]
+                igd, distinct = _igd(result, problem), result.mask.sum(axis=1)
+                pa = np.array([pareto.non_dominated(run.f, violation=run.violation).sum() for run in result])
+                handling = "none" if name in _ZDT else file.replace("-", " ")
+                rows.append(
+                    [
+                        name,
+                        handling,
+                        np.median(pa),
+                        pa.min(),
+                        np.median(distinct),
+                        np.median(igd),
+                        igd.min(),
+                        igd.max(),
+                    ]
+                )
+                for ax, kind, seed in (
+                    (axes[column], "best", igd.argmin()),
+                    (axes[3 + column], "worst", igd.argmax()),
+                ):
+                    _draw_swarm(ax, problem, result[seed])
+                    ax.set_title(f"{name}, {kind}: pa = {pa[seed]}, {distinct[seed]} distinct")
+    caption = "DiversityMOPSO. pa counts personal bests on the swarm's own front. Medians unless marked; best and worst are by IGD."
+    return write_table(out, "runs", rows, caption)
+
+
+def _draw_swarm(ax: Any, problem: Problem, run: Result) -> None:
+    """Every particle, at its objectives without any penalty."""
+    plots.front(problem.evaluate(run.x)[0], problem, label="personal bests", ax=ax)
+    positions = np.asarray(problem.evaluate(run.state.memory.current.x)[0])
+    ax.plot(*positions.T, "x", color=figures.style(1)[0], markersize=4, label="last positions", zorder=1)
+    ax.legend(frameon=False, fontsize="small")
+
+
+def _comparison(out: Path, cases: dict[str, Problem], results: dict) -> str:
+    labels = [label for name, label in results if name == _ZDT[0]]
+    rows: list[list[Any]] = [["problem", *labels]]
+    with figures.saved(out / "comparison.png", len(cases)) as axes:
+        for (name, problem), ax in zip(cases.items(), axes, strict=True):
+            igd = {label: _igd(results[name, label], problem) for label in labels}
+            tests = statistics.against(
+                igd[_OWN], {label: igd[label] for label in labels[1:]}, higher_is_better=False
+            )
+            rows.append(
+                [
+                    name,
+                    np.median(igd[_OWN]),
+                    *(f"{np.median(igd[label]):.4g} {tests[label][2]}" for label in labels[1:]),
+                ]
+            )
+            plots.boxes(igd, "IGD, mean form", ax=ax).set(title=name, xscale="log")
+    caption = (
+        "Median mean-form IGD at equal sizes and steps; the five leader rules are ArchiveMOPSO's. Against "
+        "DiversityMOPSO: + better, - worse, = no difference shown (rank-sum test, Holm, 5%)."
+    )
+    return write_table(out, "comparison", rows, caption)

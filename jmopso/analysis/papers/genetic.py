@@ -1,0 +1,40 @@
+"""GD and IGD of NSGA-II and MOEA/D on ZDT."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jmopso import indicators, problems
+from jmopso.algorithms import MOEAD, NSGA2
+from jmopso.analysis import figures, plots
+from jmopso.analysis.papers.common import sweep_all, write_table
+from jmopso.analysis.scores import fronts_of
+
+_ALGORITHMS = {"NSGA2": NSGA2(), "MOEAD": MOEAD()}
+_MEASURES = {
+    f"{name}, {form} form": (measure, form)
+    for form in ("root", "mean")
+    for name, measure in (("GD", indicators.gd), ("IGD", indicators.igd))
+}
+
+
+def reproduce(out: Path, seeds: int = 20) -> str:
+    cases = {name: problems.get(name) for name in ("zdt1", "zdt2", "zdt3", "zdt4", "zdt6")}
+    jobs = {
+        (name, label): (problem, algorithm, {"steps": 250})
+        for name, problem in cases.items()
+        for label, algorithm in _ALGORITHMS.items()
+    }
+    rows: list[list[Any]] = [["problem", "algorithm", *_MEASURES]]
+    with figures.saved(out / "fronts.png", len(cases)) as axes:
+        for (name, label), result in sweep_all(jobs, seeds).items():
+            true_front, fronts = cases[name].pareto_front(), fronts_of(result)
+            values = [
+                [measure(f, true_front, form=form) for f in fronts] for measure, form in _MEASURES.values()
+            ]
+            rows.append([name, label, *np.median(values, axis=1)])
+            typical = fronts[np.argsort(values[-1])[seeds // 2]]
+            plots.front(typical, cases[name], label=f"{label}, median run", ax=axes[list(cases).index(name)])
+    caption = f"Medians over {seeds} seeds, at population 100 and 250 steps, against up to 1,000 points of the true front."
+    return write_table(out, "gd-igd", rows, caption)

@@ -1,0 +1,187 @@
+"""Plots. Each takes matplotlib axes, or makes them, and returns them; call again with `ax=` to compare.
+
+Where a function takes `fronts`, that is a `Result`, an `(n, n_obj)` array, or a list of arrays, one per run.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.collections import LineCollection
+
+from jmopso import checks
+from jmopso.analysis.animation import animate
+from jmopso.analysis.figures import GREY, axes_or_new, literal, next_style, style
+from jmopso.analysis.scores import fronts_of
+from jmopso.problem import Problem
+from jmopso.result import Result
+
+__all__ = ["animate", "attainment", "boxes", "convergence", "front", "parallel_coordinates"]
+
+
+def front(fronts: Any, problem: Problem | None = None, *, label: str | None = None, ax: Any = None) -> Any:
+    """The points of all runs in 2 or 3 objectives, against the problem's true front if that is known."""
+    runs, maximize = _runs(fronts, False if problem is None else problem.maximize)
+    f = np.concatenate(runs)
+    if f.shape[1] not in (2, 3):
+        raise ValueError(f"front draws 2 or 3 objectives, not {f.shape[1]}: use parallel_coordinates")
+    ax = axes_or_new(ax, "3d" if f.shape[1] == 3 else None)
+    if (ax.name == "3d") != (f.shape[1] == 3):
+        raise ValueError(
+            f"these axes do not fit {f.shape[1]} objectives: 3 need projection='3d', and 2 do not"
+        )
+    if (
+        problem is not None
+        and problem.true_front is not None
+        and "true front" not in ax.get_legend_handles_labels()[1]
+    ):
+        shade = "black" if f.shape[1] == 2 else GREY
+        ax.plot(*problem.pareto_front().T, ".", color=shade, markersize=1, label="true front", zorder=3)
+    colour, marker, _ = next_style(ax)
+    name = literal(label or ("found" if len(runs) == 1 else f"{len(runs)} runs"))
+    alpha, size = (0.9, 5) if len(runs) == 1 else (0.4, 4)
+    ax.plot(*f.T, marker, color=colour, markerfacecolor="none", markersize=size, alpha=alpha, label=name)
+    _name_axes(ax, maximize)
+    if ax.name == "3d":
+        ax.view_init(elev=25, azim=40)
+        ax.set_box_aspect(None, zoom=0.88)
+    if problem is not None and problem.name:
+        ax.set_title(literal(problem.name))
+    ax.legend(frameon=False, markerscale=1.3)
+    return ax
+
+
+def parallel_coordinates(fronts: Any, *, highlight: int | None = None, ax: Any = None) -> Any:
+    """A line for each point across its objectives, each on its own range. `highlight` marks one row."""
+    runs, maximize = _runs(fronts)
+    f, ax = np.concatenate(runs), axes_or_new(ax)
+    places = np.arange(f.shape[1])
+    if len(f):
+        low, span = f.min(axis=0), np.ptp(f, axis=0)
+        scaled = np.where(span > 0, (f - low) / np.where(span > 0, span, 1), 0.5)
+        lines = [np.column_stack([places, row]) for row in scaled]
+        ax.add_collection(
+            LineCollection(lines, colors=next_style(ax)[0], linewidths=0.8, alpha=min(0.8, 4 / len(f) ** 0.5))
+        )
+        if highlight is not None:
+            ax.plot(places, scaled[highlight], "o-", color="black", linewidth=2)
+        for place, least, most in zip(places, low, low + span, strict=True):
+            ax.text(place, -0.03, f"{least:.3g}", ha="center", va="top")
+            ax.text(place, 1.03, f"{most:.3g}", ha="center", va="bottom")
+    ax.vlines(places, 0, 1, color="black", linewidth=0.8)
+    ax.set_xticks(places, _names(maximize))
+    ax.set(xlim=(-0.3, len(places) - 0.7), ylim=(-0.1, 1.1), yticks=[])
+    ax.spines[["left", "bottom"]].set_visible(False)
+    return ax
+
+
+def convergence(
+    result: Result, *, label: str | None = None, ylabel: str = "recorded value", ax: Any = None
+) -> Any:
+    """The recorded number against evaluations: its median over seeds, in a band between the quartiles."""
+    if not hasattr(result.history, "shape") or result.history.shape != result.recorded_at.shape:
+        raise ValueError(
+            "convergence needs a history of one number a step: run with record=Hypervolume(reference)"
+        )
+    history, spent = (
+        np.atleast_2d(np.asarray(values, float)) for values in (result.history, result.recorded_at)
+    )
+    grid = np.unique(np.median(spent, axis=0).tolist() + [spent.max()])
+    # Seeds may spend at different rates, so each is read at its last record up to that many evaluations.
+    curves = [
+        values[(np.searchsorted(at, grid, "right") - 1).clip(min=0)]
+        for values, at in zip(history, spent, strict=True)
+    ]
+    low, median, high = np.quantile(curves, [0.25, 0.5, 0.75], axis=0)
+    ax = axes_or_new(ax)
+    colour, _, dash = next_style(ax)
+    ax.fill_between(grid, low, high, color=colour, alpha=0.25, linewidth=0)
+    ax.plot(grid, median, dash, color=colour, label=label and literal(label))
+    ax.set(xlabel="evaluations", ylabel=literal(ylabel))
+    if label:
+        ax.legend(frameon=False)
+    return ax
+
+
+def attainment(
+    fronts: Any,
+    *,
+    percentiles: Sequence[float] = (0, 50, 100),
+    maximize: Any = False,
+    label: str = "",
+    ax: Any = None,
+) -> Any:
+    """In 2 objectives, the edge of what at least that percentage of runs attains: by default best, median, worst."""
+    runs, maximize = _runs(fronts, maximize)
+    if len(maximize) != 2:
+        raise ValueError(f"attainment draws 2 objectives, not {len(maximize)}")
+    signs, ax = np.where(maximize, -1, 1), axes_or_new(ax)
+    runs = [(run * signs)[np.argsort(run[:, 0] * signs[0])] for run in runs]
+    f1 = np.unique(np.concatenate(runs)[:, 0])
+    levels = np.sort(
+        [
+            np.minimum.accumulate(np.r_[np.inf, run[:, 1]])[np.searchsorted(run[:, 0], f1, "right")]
+            for run in runs
+        ],
+        axis=0,
+    )
+    colour = next_style(ax)[0]
+    for index, percentile in enumerate(percentiles):
+        needed = max(int(np.ceil(checks.real_number("percentiles", percentile, 0, 100) / 100 * len(runs))), 1)
+        name = {0: "best", 50: "median", 100: "worst"}.get(percentile, f"{percentile:g}%")  # type: ignore[call-overload]
+        dash = "-" if percentile == 50 else ("--", "-.", ":")[index % 3]
+        ax.step(
+            f1 * signs[0],
+            levels[needed - 1] * signs[1],
+            linestyle=dash,
+            where="post",
+            color=colour,
+            label=literal(f"{label} {name}".strip()),
+        )
+    _name_axes(ax, maximize)
+    ax.legend(frameon=False)
+    return ax
+
+
+def boxes(samples: Any, indicator: str = "hypervolume", *, ax: Any = None) -> Any:
+    """A box for each algorithm, from a dict of labels to values or from one problem's rows of a study table."""
+    ax = axes_or_new(ax)
+    if not isinstance(samples, Mapping):
+        if samples["problem"].nunique() != 1:
+            raise ValueError("boxes draws one problem: pass table[table.problem == name]")
+        ax.set_title(literal(samples["problem"].iloc[0]))
+        checks.one_of("indicator", indicator, samples.columns)
+        samples = {name: runs[indicator] for name, runs in samples.groupby("algorithm", sort=False)}
+    values = [np.asarray(sample, float) for sample in samples.values()]
+    drawn = ax.boxplot(
+        [v[np.isfinite(v)] for v in values],
+        orientation="horizontal",
+        patch_artist=True,
+        widths=0.6,
+        medianprops={"color": "black"},
+    )
+    for index, box in enumerate(drawn["boxes"]):
+        box.set_facecolor((style(index)[0], 0.5))
+    ax.set_yticks(range(1, len(values) + 1), list(map(literal, samples)))
+    ax.set(xlabel=literal(indicator), ylim=(len(values) + 0.5, 0.5))
+    ax.ticklabel_format(axis="x", useOffset=False)
+    ax.locator_params(axis="x", nbins=4)
+    return ax
+
+
+def _runs(fronts: Any, maximize: Any = False) -> tuple[list[np.ndarray], tuple[bool, ...]]:
+    if isinstance(fronts, Result):
+        return fronts_of(fronts), fronts.maximize
+    is_many = isinstance(fronts, list | tuple) and len(fronts) and np.ndim(fronts[0]) == 2
+    runs = [checks.point_set("fronts", run).astype(float) for run in (fronts if is_many else [fronts])]
+    return [run[np.isfinite(run).all(axis=1)] for run in runs], checks.flags(
+        "maximize", maximize, runs[0].shape[1], "objective"
+    )
+
+
+def _names(maximize: Sequence[bool]) -> list[str]:
+    return [f"f{index + 1} (maximised)" if flag else f"f{index + 1}" for index, flag in enumerate(maximize)]
+
+
+def _name_axes(ax: Any, maximize: Sequence[bool]) -> None:
+    ax.set(**dict(zip(("xlabel", "ylabel", "zlabel"), _names(maximize), strict=False)))

@@ -1,0 +1,95 @@
+"""Run an algorithm on a problem for many seeds."""
+
+import argparse
+import sys
+import time
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import jmopso
+from jmopso import algorithms
+from jmopso.analysis import export
+from jmopso.analysis.sources import find_problem
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "problem", help=f"my_file.py:problem, or one of: {', '.join(jmopso.problems.names())}"
+    )
+    parser.add_argument(
+        "--algorithm", default="adaptive-mopso", help=f"one of: {', '.join(algorithms.BY_NAME)}"
+    )
+    parser.add_argument("--seeds", type=int, default=8, help="how many runs (default: 8)")
+    parser.add_argument("--steps", type=int, help="default: 250")
+    parser.add_argument("--evaluations", type=int, help="the most for each run")
+    parser.add_argument("--size", type=int, help="the number of particles")
+    parser.add_argument(
+        "--set", action="append", default=[], metavar="NAME=VALUE", help="a setting of the algorithm"
+    )
+    parser.add_argument("--n-var", type=int, help="for a built-in problem")
+    parser.add_argument("--n-obj", type=int, help="for a built-in problem")
+    parser.add_argument("--time-limit", type=float, metavar="SECONDS")
+    parser.add_argument(
+        "--checkpoint", type=Path, metavar="FILE", help="save as it goes, and carry on from this file"
+    )
+    parser.add_argument("--out", type=Path, default=Path("results"), metavar="DIR", help="default: results")
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    sizes = {name: value for name in ("n_var", "n_obj") if (value := getattr(arguments, name)) is not None}
+    settings = dict(map(_setting, arguments.set)) | (
+        {} if arguments.size is None else {"size": arguments.size}
+    )
+    algorithm, problem = (
+        algorithms.build(arguments.algorithm, settings),
+        find_problem(arguments.problem, sizes),
+    )
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    began = time.perf_counter()
+
+    def report(result: jmopso.Result) -> None:
+        export.write_run(arguments.out, problem, result)
+        print(export.summary(problem, result))
+        print(f"Wrote fronts.csv, variables.csv, front.png and result.npz to {arguments.out}")
+
+    try:
+        result = jmopso.sweep(
+            problem,
+            algorithm,
+            seeds=arguments.seeds,
+            steps=arguments.steps,
+            evaluations=arguments.evaluations,
+            stop=None if arguments.time_limit is None else jmopso.TimeLimit(arguments.time_limit),
+            checkpoint=arguments.checkpoint,
+            progress=1.0,
+        )
+    except BaseException as error:
+        partial = getattr(error, "result", None)
+        if isinstance(partial, jmopso.Result) and partial.evaluations.any():
+            print("Stopped early. What was done so far:")
+            report(partial)
+        raise
+    seconds = time.perf_counter() - began
+    print(
+        f"{type(algorithm).__name__} on {arguments.problem}: {len(result)} seeds in {seconds:.1f} s, compilation included\n"
+    )
+    report(result)
+    empty = np.flatnonzero(~np.asarray(result.mask).any(axis=1))
+    if len(empty):
+        print(
+            f"jmopso: {len(empty)} of the fronts are empty: {result[empty[0]]._why_empty()}", file=sys.stderr
+        )
+    return 0
+
+
+def _setting(text: str) -> tuple[str, Any]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise ValueError(f"--set takes NAME=VALUE, such as c1=1.5 or inertia=[0.9,0.4], not {text!r}")
+    try:
+        return name.strip(), tomllib.loads(f"value = {value.lower()}")["value"]
+    except tomllib.TOMLDecodeError:
+        return name.strip(), value.strip()

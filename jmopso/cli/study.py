@@ -1,0 +1,51 @@
+"""Run the study in a TOML file; a rerun does only what is missing."""
+
+import argparse
+import contextlib
+import multiprocessing
+import sys
+from collections.abc import Iterator
+from concurrent.futures import Executor, ProcessPoolExecutor
+from pathlib import Path
+
+import jmopso
+from jmopso import checks
+from jmopso.analysis.tables import one_line
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", type=Path)
+    parser.add_argument("--out", type=Path, metavar="DIR", help="default: FILE-results, beside the file")
+    where = parser.add_mutually_exclusive_group()
+    where.add_argument("--processes", type=int, metavar="N", help="run cells in this many processes")
+    where.add_argument("--dask", metavar="ADDRESS", help="run cells on the Dask cluster with this scheduler")
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    study = jmopso.Study.from_file(arguments.file)
+    out = arguments.out or arguments.file.with_name(f"{arguments.file.stem}-results")
+    with _executor(arguments) as executor:
+        report = study.run(out, executor=executor, progress=True)
+    print(f"{report if report.results else 'No cell finished.'}\nWrote the tables to {out}")
+    for (problem, algorithm), error in report.failures.items():
+        print(one_line(f"jmopso: {algorithm} on {problem} failed: {error}"), file=sys.stderr)
+    return 1 if report.failures else 0
+
+
+@contextlib.contextmanager
+def _executor(arguments: argparse.Namespace) -> Iterator[Executor | None]:
+    if arguments.dask:
+        try:
+            from distributed import Client
+        except ImportError:
+            raise ValueError("--dask needs Dask: install jmopso with its dask extra") from None
+        with Client(arguments.dask) as client:
+            yield client.get_executor(pure=False)
+    elif arguments.processes is not None:
+        workers = checks.whole_number("--processes", arguments.processes)
+        with ProcessPoolExecutor(
+            workers, multiprocessing.get_context("spawn")
+        ) as pool:  # JAX does not survive fork
+            yield pool
+    else:
+        yield None

@@ -1,0 +1,107 @@
+import moocore
+import numpy as np
+import pytest
+from pymoo.problems import get_problem
+
+import jmopso
+from jmopso import indicators, problems
+from tests.algorithms.test_equations import TWO, D, N, a_step, close, numbers, rows
+from tests.helpers import dominates, plain_ranks
+
+
+def test_one_step_against_plain_loops():
+    old, x, f, state, draws = a_step(jmopso.AdaptiveMOPSO(size=N), TWO, after=12)
+    elite, progress = state.memory, state.step / 20
+
+    pool = [(f[i], i) for i in range(N) if not dominates(old.best.f[i], f[i])] + [
+        (row, None) for row in old.best.f
+    ]
+    ranks = plain_ranks([row for row, _ in pool])
+    last = np.sort(ranks)[N - 1]
+    better, front = (
+        [point for point, keep in zip(pool, chosen, strict=True) if keep]
+        for chosen in (ranks < last, ranks == last)
+    )
+    assert len(better + front) > N
+    while len(better + front) > N:
+        del front[moocore.hv_contributions([row for row, _ in front], ref=[1e6, 1e6]).argmin()]
+    assert rows(elite.best.f) == rows([row for row, _ in better + front])
+
+    credit, span = 0.85 * old.credit, np.ptp(elite.best.f, axis=0)
+    for row, i in better + front:
+        if i is not None:
+            distance = min(sum(abs(row - old.best.f[i]) / span), 1)
+            beaten = sum(dominates(row, member) for member in old.best.f)
+            credit[old.move[i]] += (0.2 + np.log2(1 + beaten)) * distance ** ((1 - progress) / 2)
+            close(elite.v[elite.best.f.tolist().index(row.tolist())], x[i] - old.best.x[i])
+    close(elite.credit, credit)
+
+    merit = ((credit + 1e-4) / (0.85 * old.tries + np.bincount(old.move, minlength=4) + 1e-2)) ** 2
+    lot, r, coin, which = numbers(draws, 4, N)
+    moves = np.searchsorted(np.cumsum(0.04 + 0.84 * merit / merit.sum()), lot)
+    (near, turn), (anyone,), (changing,) = (
+        numbers(draws, 2, N),
+        numbers(draws, 1, 4, N),
+        numbers(draws, 1, N, D),
+    )
+    jumping, u, where = numbers(draws, 3, N)
+    x = elite.best.x
+    for i in range(N):
+        partners = []
+        for k in range(4):
+            group = [j for j in range(N) if j // 2 == (int(turn[i] * 8) + k) % 8 and j != i]
+            nearest = min(
+                group, key=lambda j: sum(abs(elite.best.f[j] - elite.best.f[i]) / span), default=None
+            )
+            partners.append(
+                nearest if near[i] < 0.75 and group else (i + 1 + int(anyone[k, i] * (N - 1))) % N
+            )
+        leader, (a, b) = min(partners[:2], key=lambda j: elite.rank[j]), x[partners[2:]]
+        target, share = [
+            (x[i] + 0.5 * elite.v[i] + r[i] / 2 * (x[leader] - x[i]) + 0.15 * (a - b), 1),
+            (x[i] + 0.5 * (a - b), 1),
+            (x[leader] + (0.5 if coin[i] < 0.5 else 1) * (a - b), r[i] / 2),
+            (x[leader] + 0.03 * (a - b), 0.25),
+        ][moves[i]]
+        expected = np.where((changing[i] < share) | (np.arange(D) == int(which[i] * D)), target, x[i])
+        if jumping[i] < 0.8 * D / (D + 3) * (1 - progress**2):
+            expected[int(where[i] * D)] += 0.05 * 4 * np.tan(np.pi * (u[i] - 0.5))
+        close(state.x[i], expected.clip(-2, 2))
+
+
+def score(result, problem):
+    front = problem.pareto_front()
+    reference = front.max(axis=0) + 0.1 * np.ptp(front, axis=0)
+    return np.median(
+        [indicators.hypervolume(f, reference) for _, f in result.fronts()]
+    ) / indicators.hypervolume(front, reference)
+
+
+@pytest.mark.parametrize(
+    ("problem", "least"),
+    [
+        (problems.shifted(problems.get("zdt4")), 0.99),
+        (problems.rescaled(problems.get("dtlz2"), [1e-4, 1, 1e4], variables=1000), 0.95),
+        (problems.get("dtlz2", n_obj=5), 0.88),
+    ],
+    ids=repr,
+)
+def test_it_is_the_default_and_nears_the_true_front(problem, least):
+    results = jmopso.sweep(problem, seeds=3, evaluations=25_000)
+    assert results.f.shape[1] == 100 and score(results, problem) > least
+
+
+def test_it_does_as_well_through_from_pymoo():
+    problem = problems.get("tnk")
+    ours, theirs = (
+        score(jmopso.sweep(p, seeds=3), problem) for p in (problem, jmopso.from_pymoo(get_problem("tnk")))
+    )
+    assert theirs == pytest.approx(ours, rel=0.002) and ours > 0.99
+
+
+@pytest.mark.parametrize("n_obj", [1, 2, 3, 4])
+@pytest.mark.parametrize("size", [1, 300])
+def test_extreme_sizes(n_obj, size):
+    problem = jmopso.Problem(lambda x: problems.get("dtlz2", n_obj=4).objectives(x)[:n_obj], np.zeros(6), 1)
+    result = jmopso.minimize(problem, jmopso.AdaptiveMOPSO(size=size), steps=12)
+    assert result.f.shape == (size, n_obj) and np.isfinite(result.f).all() and result.mask.any()
