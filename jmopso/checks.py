@@ -71,8 +71,9 @@ def flags(name: str, value: Any, count: int, unit: str) -> tuple[bool, ...]:
 
 
 def key_words(key: Any, name: str = "key") -> Any:
-    """Four words that stand for an int, a typed JAX key or a raw one. An int `s` equals `jax.random.key(s)`."""
-    dtype = getattr(key, "dtype", None)
+    """Four words for an int, a typed JAX key or a raw one. An int `s` equals `jax.random.key(s)`."""
+    dtype: Any = getattr(key, "dtype", None)
+    words: Any
     if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
         words = jax.random.key_data(key)
     elif dtype == np.uint32 and key.ndim:
@@ -129,5 +130,6 @@ def memory_limit() -> int:
 def fits_in_memory(estimate: float, what: str, cure: str) -> None:
     if estimate > 2**26 and estimate > 0.8 * (limit := memory_limit()):
         raise ValueError(
-            f"{what} would need about {estimate / 1e9:,.1f} GB of memory, and there is {limit / 1e9:,.1f} GB: {cure}"
+            f"{what} would need about {estimate / 1e9:,.1f} GB of memory, "
+            f"and there is {limit / 1e9:,.1f} GB: {cure}"
         )

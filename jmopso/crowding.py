@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jmopso import dominance, pairs
+from jmopso import pairs, ranking
 from jmopso.pairs import columns, indices, take, total
 
 
@@ -56,5 +56,5 @@ def distance(f: jax.Array, group: jax.Array, *, fronts: bool = False) -> jax.Arr
 
 def fittest(f: jax.Array, violation: jax.Array, size: int) -> jax.Array:
     """The indices of the best `size` rows, best first: by rank, then by larger crowding distance."""
-    rank = dominance.ranks(f, violation, needed=size)
+    rank = ranking.ranks(f, violation, needed=size)
     return pairs.order(rank, -distance(f, rank, fronts=True))[:size]

@@ -48,7 +48,7 @@ def fold(combine: Any, values: jax.Array) -> jax.Array:
     inner = next((k for k in range(32, 0, -1) if n % k == 0 and 32 < n <= 32 * k), None)
     if inner is not None:
         values = values.reshape(-1, inner, *values.shape[1:])
-    reduce = {jnp.add: jnp.sum, jnp.minimum: jnp.min, jnp.maximum: jnp.max}[combine]
+    reduce: Any = {jnp.add: jnp.sum, jnp.minimum: jnp.min, jnp.maximum: jnp.max}[combine]
     return reduce(values, axis=0 if inner is None else (0, 1)).astype(values.dtype)
 
 
@@ -190,3 +190,8 @@ def rows_of(mask: jax.Array) -> jax.Array:
 def settled(tree: Any) -> Any:
     """Have XLA compute this once. It would otherwise repeat the work inside each kernel that reads it."""
     return lax.optimization_barrier(tree)
+
+
+def differs(sorted_columns: Columns) -> jax.Array:
+    """Whether each row differs from the one before it."""
+    return jnp.concatenate([jnp.ones(1, bool), some(c[1:] != c[:-1] for c in sorted_columns)])

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmopso import checks, crowding, dominance, pairs
+from jmopso import checks, crowding, dominance, pairs, ranking
 from jmopso.pairs import Columns, columns
 from jmopso.pytree import float_dtype, has_tracer
 
@@ -125,7 +125,7 @@ def _first_front(f: jax.Array, violation: jax.Array, mask: jax.Array, weak: bool
 def _ranks(f: jax.Array, violation: jax.Array, mask: jax.Array) -> jax.Array:
     if not len(f):
         return jnp.zeros(0, jnp.int32)
-    return jnp.where(mask, dominance.ranks(*dominance.clean(f, violation, mask)), len(f))
+    return jnp.where(mask, ranking.ranks(*dominance.clean(f, violation, mask)), len(f))
 
 
 @jax.jit

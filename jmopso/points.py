@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jmopso import dominance
-from jmopso.pairs import columns, first_largest, fold
+from jmopso.pairs import columns, fold, sortable
 
 
 class Points(NamedTuple):
@@ -77,8 +77,10 @@ def extent(f: jax.Array, mask: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 def least_by(violation: jax.Array, value: jax.Array) -> jax.Array:
-    """The index of the least `value` among the least violations."""
-    return first_largest(jnp.where(violation == violation.min(), -value, -jnp.inf))
+    """Along the leading axis, the first index of the least `value` among the least violations."""
+    keys = sortable(jnp.where(violation == fold(jnp.minimum, violation)[None], value, jnp.inf))
+    index = jax.lax.broadcasted_iota(jnp.int32, keys.shape, 0)
+    return fold(jnp.minimum, jnp.where(keys == fold(jnp.minimum, keys)[None], index, len(keys) - 1))
 
 
 def ahead(

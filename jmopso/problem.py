@@ -200,7 +200,7 @@ class Problem:
             if any(isinstance(cause, _NOT_TRACEABLE) for cause in causes) or "are immutable" in str(error):
                 raise TypeError(
                     "JAX cannot trace the problem's functions: they use NumPy, math, assignment or a Python "
-                    "`if` on x. Write them with jax.numpy, or pass host=True and n_obj= to evaluate on the host"
+                    "`if` on x. Write them with jax.numpy, or pass host=True and n_obj="
                 ) from error
             raise
         if f.shape[1] == 0 or declared not in (None, f.shape[1]):

@@ -72,9 +72,9 @@ def read_bounds(lower: Any, upper: Any, integer: Any) -> tuple[Any, Any, Layout]
     if _is_scalar(lower) and _is_scalar(upper):
         lower, upper = lower[None], upper[None]
     lower, upper = _spread(lower, like=upper), _spread(upper, like=lower)
-    (lows, structure), (highs, other) = jax.tree.flatten(lower), jax.tree.flatten(upper)
-    if structure != other:
-        raise ValueError(f"lower and upper must have one structure, not {structure} and {other}")
+    lows, highs, structure = jax.tree.leaves(lower), jax.tree.leaves(upper), _structure(lower)
+    if structure != _structure(upper):
+        raise ValueError(f"lower and upper must have one structure, not {structure} and {_structure(upper)}")
     for (path, low), high in zip(jax.tree.leaves_with_path(lower), highs, strict=True):
         if low.shape != high.shape:
             name = f"x{jax.tree_util.keystr(path)}"
@@ -90,6 +90,10 @@ def read_bounds(lower: Any, upper: Any, integer: Any) -> tuple[Any, Any, Layout]
     if not has_tracer(lower, upper):
         _check_values(layout.flatten(lower, xp=np), layout.flatten(upper, xp=np), layout)
     return lower, upper, layout
+
+
+def _structure(tree: Any) -> Any:
+    return jax.tree.structure(tree)
 
 
 def _is_scalar(node: Any) -> bool:
@@ -119,7 +123,7 @@ def _spread(bound: Any, like: Any) -> Any:
     """Repeat a single number over every variable that it stands for."""
     if _is_scalar(bound):
         bound = jax.tree.map(lambda _: bound, like)
-    if jax.tree.structure(bound) != jax.tree.structure(like):
+    if _structure(bound) != _structure(like):
         return bound
     return jax.tree.map(lambda a, b: a + np.zeros(b.shape, a.dtype) if a.ndim == 0 else a, bound, like)
 

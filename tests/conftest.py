@@ -1,8 +1,18 @@
 import os
+from pathlib import Path
+from unittest import mock
 
 import jax
 import matplotlib
 import pytest
+
+# Compiling is most of the suite's time, so this process asks LLVM for quick, unoptimised code. XLA reads
+# the flags once. The processes that tests start, for the docs and the notebooks too, compile as usual.
+_QUICK = "--xla_backend_optimization_level=0"
+if jax.__version_info__ < (0, 11):
+    _QUICK += " --xla_cpu_use_fusion_emitters=false"
+with mock.patch.dict(os.environ, XLA_FLAGS=_QUICK):
+    jax.numpy.zeros(1).block_until_ready()
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -11,11 +21,19 @@ matplotlib.use("Agg")
 
 @pytest.fixture(scope="session", autouse=True)
 def compilation_cache(tmp_path_factory):
-    """One cache for this worker and the processes that it starts, and none in the user's home."""
+    """One cache for the processes that tests start, and none in the user's home."""
     folder = str(tmp_path_factory.mktemp("compiled"))
     os.environ.update(JAX_COMPILATION_CACHE_DIR=folder, JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0")
     jax.config.update("jax_compilation_cache_dir", folder)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    jax.config.update("jax_enable_compilation_cache", False)
+
+
+@pytest.fixture(autouse=True)
+def room_for_more_code():
+    """Linux allows a process 65,530 memory maps, and every compiled kernel keeps a few."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
+        jax.clear_caches()
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-"""What many tests share. One flexible problem serves most of them, so that each algorithm compiles once for it."""
+"""What many tests share. One flexible problem serves most, so that each algorithm compiles once."""
 
 import os
 import subprocess

@@ -4,7 +4,7 @@ import moocore
 import numpy as np
 import pytest
 
-from jmopso import dominance, pareto
+from jmopso import dominance, pareto, ranking
 from tests.helpers import dominates, plain_crowding, plain_ranks
 
 
@@ -75,7 +75,7 @@ def test_large_sets_match_moocore(n_obj):
 def test_distinct_fronts_hold_no_copies(n, n_obj):
     f = np.random.default_rng(1).integers(0, 6, (n, n_obj)).astype(np.float32)
     copy_number = np.array([(f[:i] == f[i]).all(axis=1).sum() for i in range(n)])
-    ranks = np.asarray(jax.jit(lambda f: dominance.ranks(f, jnp.zeros(n), distinct=True))(f))
+    ranks = np.asarray(jax.jit(lambda f: ranking.ranks(f, jnp.zeros(n), distinct=True))(f))
     for j in range(n):
         above = (f <= f[j]).all(axis=1) & ((f < f[j]).any(axis=1) | (copy_number < copy_number[j]))
         assert ranks[j] == ranks[above].max(initial=-1) + 1

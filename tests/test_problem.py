@@ -131,7 +131,8 @@ def test_an_unhashable_objective():
 
 def test_importing_changes_nothing_and_stays_light():
     code = (
-        "import sys, jax; before = dict(jax.config.values); import jmopso; assert dict(jax.config.values) == before;"
+        "import sys, jax; before = dict(jax.config.values); import jmopso;"
+        "assert dict(jax.config.values) == before;"
         "assert not jax._src.xla_bridge.backends_are_initialized();"
         "print(sorted({'matplotlib', 'optax', 'pandas', 'scipy.stats'} & set(sys.modules)))"
     )

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jmopso.algorithms.genetic import Genetic
 from jmopso.algorithms.protocol import algorithm, amount, choice, coefficient, switch
-from jmopso.pairs import columns, indices, take
+from jmopso.pairs import columns, indices, settled, take
 from jmopso.parts import archive, decomposition
 from jmopso.parts.draws import Draws, below
 from jmopso.points import Points, ahead, extent, least_by
@@ -66,15 +66,19 @@ class MOEAD(Genetic[Subproblems]):
             return columns(jnp.where(points.finite[:, None], (points.f - ideal) / (low + span - ideal), 0))
 
         # Step 2.4: each subproblem takes the best child offered to it, if that beats its own point.
-        scalarize, offers = decomposition.SCALARIZERS[self.decomposition], self._neighbourhoods(n_obj)[1]
-        offered = jnp.asarray(offers)
-        values = scalarize(take(scaled(new), offered), [w[:, None] for w in weights], self.theta)
-        child = take(
-            new, offered[indices(self.size), jax.vmap(least_by)(take(new.violation, offered), values)]
-        )
+        scalarize = decomposition.SCALARIZERS[self.decomposition]
+        offered = jnp.asarray(self._neighbourhoods(n_obj)[1].T)
+        *offers, violation = settled(take([*settled(scaled(new)), new.violation], offered))
+        values = scalarize(offers, [w[None, :] for w in weights], self.theta)
+        # Only its own child may win on violation alone, or the first feasible point would take over.
+        counts = (offered == indices(self.size)[None, :]) | (violation == population.violation[None, :])
+        best_offer = least_by(*settled((jnp.where(counts, violation, jnp.inf), values)))
+        child = take(new, offered[best_offer, indices(self.size)])
         theirs, own = (scalarize(scaled(points), weights, self.theta) for points in (child, population))
-        wins = ahead(child.violation, theirs, population.violation, own) & (state.step > 1)
-        population = population.replaced(wins, child)
+        wins = (
+            ahead(child.violation, theirs, population.violation, own) & counts[best_offer, indices(self.size)]
+        )
+        population = population.replaced(wins & (state.step > 1), child)
 
         best = archive.offer(best, new).points if self.archive else population  # step 2.5
         return Subproblems(best, population, ideal)

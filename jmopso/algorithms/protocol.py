@@ -11,7 +11,7 @@ import numpy as np
 
 from jmopso import checks, dominance
 from jmopso.algorithms.start import Start, read_start
-from jmopso.pairs import DENSE, count
+from jmopso.pairs import DENSE, count, settled
 from jmopso.parts.draws import Draws, stream_key
 from jmopso.points import Points
 from jmopso.problem import Problem
@@ -195,12 +195,16 @@ def initial_state(
 
 @jax.jit
 def _told(
-    algorithm: Algorithm, state: State, f: jax.Array, violation: jax.Array, x: jax.Array | None
+    algorithm: Algorithm, state: State, f: jax.Array, violation: jax.Array, changed: jax.Array | None
 ) -> State:
     algorithm, space = _in_dtype(algorithm, state.x.dtype), state.space
     # An unchanged integer variable keeps its real position, so that small moves add up.
-    x = state.x if x is None else jnp.where(x == space.snap(state.x), state.x, space.clip(x))
-    new = Points(x, *dominance.clean(space.signed(f), violation, state.due))
+    x = (
+        state.x
+        if changed is None
+        else jnp.where(changed == space.snap(state.x), state.x, space.clip(changed))
+    )
+    new = Points(x, *settled(dominance.clean(space.signed(settled(f)), violation, state.due)))
     state = dataclasses.replace(
         state,
         step=state.step + 1,

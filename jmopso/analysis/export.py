@@ -49,7 +49,10 @@ def summary(problem: Problem, result: Result) -> str:
         yardstick = Yardstick.of(problem, fronts)
         scores = list(map(yardstick.score, fronts))
         measures = {name: [score[name] for score in scores] for name in scores[0]}
-        note = f"\nObjectives are scaled so that {yardstick.source} spans 0 to 1. Hypervolume is a share of the box up to 1.1.\n"
+        note = (
+            f"\nObjectives are scaled so that {yardstick.source} spans 0 to 1.\n"
+            "Hypervolume is the dominated share of the box up to 1.1.\n"
+        )
     measures |= {
         "points": list(map(len, fronts)),
         "evaluations": result.evaluations.tolist(),

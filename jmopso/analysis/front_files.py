@@ -15,7 +15,8 @@ from jmopso.analysis.text_tables import Row, read_rows
 
 # What a column is, by its heading in lower case.
 _RUN = re.compile(
-    r"(run|seed|set|trial|rep|replicate|replication|repetition|lauf|実行|試行)[ _.-]?(id|no|nr|number|番号)?\.?"
+    r"(run|seed|set|trial|rep|replicate|replication|repetition|lauf|実行|試行)"
+    r"[ _.-]?(id|no|nr|number|番号)?\.?"
 )
 _GROUP = re.compile(
     r"algorithm|algorithmus|algorithme|algo|alg|method|optimi[sz]er|problem|instance|アルゴリズム|手法"
@@ -78,7 +79,7 @@ def _fronts(path: Path, columns: Sequence[str | int] | None, decimal: str | None
         point = [numerals.value(cells[column], mark) for column in objectives]
         if None in point:
             raise ValueError(
-                f"line {line}: {cells[objectives[point.index(None)]]!r} does not have the decimal mark {mark!r}"
+                f"line {line}: {cells[objectives[point.index(None)]]!r} lacks the decimal mark {mark!r}"
             )
         runs[label].append(point)
     return [np.array(points, np.float64) for points in runs.values()]
@@ -160,8 +161,8 @@ def _objective_columns(headings: list[list[str]], data: list[Row]) -> list[int]:
         suspect = len(found) > 2 and len(cells) >= (3 if has_fractions else 10) and _counts_up(cells)
         if suspect and not _headed(_OBJECTIVE, headings[column]):
             raise ValueError(
-                f"line {data[0].line}: column {column + 1} counts up from {cells[0]}, so it may be an index or a "
-                "run and no objective; head it 'index' or 'run', or name the objectives with the columns option"
+                f"line {data[0].line}: column {column + 1} counts up from {cells[0]}, so it may be "
+                "an index or a run; head it 'index' or 'run', or name the objectives with the columns option"
             )
     return list(found)
 
@@ -173,11 +174,10 @@ def _whole(cell: str) -> int | None:
 
 def _counts_up(cells: list[str]) -> bool:
     """Whether the cells go 0, 1, 2 or 1, 2, 3, perhaps with repeats and fresh starts."""
-    counts = [_whole(cell) for cell in cells]
-    steps = (a is not None and b in (a, a + 1, counts[0]) for a, b in itertools.pairwise(counts))
-    return (
-        counts[0] in (0, 1) and len(set(counts)) > 1 and all(steps) and counts != sorted(counts, reverse=True)
-    )  # type: ignore[type-var]
+    counts = [count for cell in cells if (count := _whole(cell)) is not None]
+    if len(counts) < len(cells) or counts[0] not in (0, 1) or counts == sorted(counts, reverse=True):
+        return False
+    return all(b in (a, a + 1, counts[0]) for a, b in itertools.pairwise(counts))
 
 
 def _run_labels(headings: list[list[str]], data: list[Row], objectives: list[int], breaks: list[int]) -> list:
@@ -192,7 +192,7 @@ def _run_labels(headings: list[list[str]], data: list[Row], objectives: list[int
     ]
 
     def is_group(column: int) -> bool:
-        """Text that changes only where the run does, like an algorithm's name, tells equal run numbers apart."""
+        """Text that changes only where the run does, like an algorithm's name, tells runs apart."""
         if _headed(_GROUP, headings[column]):
             return True
         texts = [row.cells[column] for row in data]

@@ -18,7 +18,7 @@ from jmopso.problems.maps import ReturnDistances, orbit, shorter_periods
 from jmopso.pytree import x64_mode
 from jmopso.run.api import minimize
 
-_SEARCH = FRPSO(size=40)
+_SEARCH = FRPSO(size=20, archive_size=50)
 _QUIET_ROUNDS, _MOST_ROUNDS = 3, 60
 _NEWTON_STEPS = 40
 _DAMPING = np.array([1, 0.5, 0.1, 0.01])
@@ -27,7 +27,7 @@ _DAMPING = np.array([1, 0.5, 0.1, 0.01])
 def periodic_points(
     map: Callable[[jax.Array], Any], period: int, lower: Any, upper: Any, *, key: Any = 0
 ) -> np.ndarray:
-    """The distinct points in a box whose least period under `map` is `period`, as sorted `(n, n_var)` float64.
+    """The distinct points in a box whose least period is `period`, as sorted `(n, n_var)` float64.
 
     `map` is written with `jax.numpy`, and takes and gives one point. Searches are repeated until three in a
     row find nothing new, so a point with a very small basin can be missed; none that is returned is false.
@@ -48,7 +48,7 @@ def periodic_points(
             random = np.random.default_rng([attempt, *words])
             memory = minimize(problem, search, key=random.integers(2**32), steps=100).state.memory
             # Where a basin is too narrow for the swarm to accept a point, Newton may still find it from afar.
-            anywhere = random.uniform(problem.lower, problem.upper, (500, problem.n_var))
+            anywhere = random.uniform(problem.lower, problem.upper, (250, problem.n_var))
             orbits, is_true = _refined(problem, np.concatenate([memory.best.x, memory.own_best.x, anywhere]))
             known = len(found)
             found = _merged(
@@ -78,7 +78,7 @@ def _merged(found: np.ndarray, roots: np.ndarray, problem: Problem) -> np.ndarra
 @jax.jit
 @functools.partial(jax.vmap, in_axes=(None, 0))
 def _refined(problem: Problem, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The orbit that `x` leads to, with an error radius after each point; and whether it has the least period."""
+    """The orbit that `x` leads to, each point with its error radius; and whether it has the period."""
     distances: Any = problem.objectives
     period, width = distances.period, jnp.max(problem.upper - problem.lower)
     precision = jnp.finfo(jnp.result_type(*jax.tree.leaves(jax.eval_shape(distances.step, x)))).eps
@@ -88,7 +88,7 @@ def _refined(problem: Problem, x: jax.Array) -> tuple[jax.Array, jax.Array]:
 
     def newton(_: Any, x: jax.Array) -> jax.Array:
         miss = residual(x)
-        move = -jnp.linalg.lstsq(jnp.nan_to_num(jax.jacfwd(residual)(x)), miss)[0]
+        move = -jnp.linalg.solve(jax.jacfwd(residual)(x), miss)  # a singular one gives NaN, and no step
         tries = x[None, :] + _DAMPING[:, None] * move[None, :]
         misses = jnp.nan_to_num(jnp.linalg.norm(jax.vmap(residual)(tries), axis=1), nan=jnp.inf)
         return jnp.where(misses.min() < jnp.linalg.norm(miss), tries[misses.argmin()], x)

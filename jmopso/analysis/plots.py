@@ -86,7 +86,7 @@ def convergence(
     history, spent = (
         np.atleast_2d(np.asarray(values, float)) for values in (result.history, result.recorded_at)
     )
-    grid = np.unique(np.median(spent, axis=0).tolist() + [spent.max()])
+    grid = np.unique([*np.median(spent, axis=0), spent.max()])
     # Seeds may spend at different rates, so each is read at its last record up to that many evaluations.
     curves = [
         values[(np.searchsorted(at, grid, "right") - 1).clip(min=0)]
@@ -111,7 +111,7 @@ def attainment(
     label: str = "",
     ax: Any = None,
 ) -> Any:
-    """In 2 objectives, the edge of what at least that percentage of runs attains: by default best, median, worst."""
+    """In 2 objectives, the edge of what at least that percentage of runs attains."""
     runs, maximize = _runs(fronts, maximize)
     if len(maximize) != 2:
         raise ValueError(f"attainment draws 2 objectives, not {len(maximize)}")
@@ -144,7 +144,7 @@ def attainment(
 
 
 def boxes(samples: Any, indicator: str = "hypervolume", *, ax: Any = None) -> Any:
-    """A box for each algorithm, from a dict of labels to values or from one problem's rows of a study table."""
+    """A box for each algorithm, from a dict of samples or from one problem's rows of a study table."""
     ax = axes_or_new(ax)
     if not isinstance(samples, Mapping):
         if samples["problem"].nunique() != 1:

@@ -91,7 +91,7 @@ class Report:
         )
 
     def friedman(self, indicator: str | None = None) -> tuple[pd.Series, float]:
-        """Each algorithm's mean rank by median (1 is best), over the problems that all finished; and the p-value."""
+        """Each algorithm's mean rank by median (1 is best) over the problems all finished; the p-value."""
         medians = self.summary(indicator).pivot(index="problem", columns="algorithm", values="median")
         medians = medians[list(self.table["algorithm"].unique())].dropna()
         if medians.empty:
@@ -119,12 +119,13 @@ class Report:
 
     def _caption(self, indicator: str | None) -> str:
         p_value = self.friedman(indicator)[1]
+        friedman = "" if np.isnan(p_value) else f"Friedman test: p = {p_value:.2g}. "
         setups = sorted({f"jmopso {c['jmopso']}, JAX {c['jax']}, {c['device']}" for c in self._provenance})
         return (
-            f"Median (interquartile range) of {self._chosen(indicator)} over {self.table['seed'].nunique()} seeds, "
-            "on normalised objectives.\n"
-            "Against the first algorithm: + better, - worse, = no difference shown (rank-sum test, Holm, 5%).\n"
-            f"{'' if np.isnan(p_value) else f'Friedman test: p = {p_value:.2g}. '}Run with {'; '.join(setups)}.\n"
+            f"Median (interquartile range) of {self._chosen(indicator)} "
+            f"over {self.table['seed'].nunique()} seeds, on normalised objectives.\n"
+            "Against the first algorithm: + better, - worse, = no difference (rank-sum test, Holm, 5%).\n"
+            f"{friedman}Run with {'; '.join(setups)}.\n"
         )
 
     def to_markdown(self, indicator: str | None = None) -> str:

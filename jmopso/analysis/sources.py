@@ -10,7 +10,7 @@ from jmopso.problem import Problem
 
 
 def find_problem(source: str, sizes: dict[str, Any], folder: Path = Path()) -> Problem:
-    """A built-in name, or `file.py:name` for a Problem, or a function that makes one, in a file under `folder`."""
+    """A built-in name, or `file.py:name` of a Problem or of a function that makes one."""
     file, _, name = (f"{source}:problem" if source.endswith(".py") else source).rpartition(":")
     if not file:
         return problems.get(source, **sizes)

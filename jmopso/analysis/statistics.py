@@ -54,7 +54,7 @@ def against(
 
 
 def friedman(scores: np.ndarray) -> tuple[np.ndarray, float]:
-    """Mean ranks, 1 for the lowest, of `(problems, algorithms)` scores; and the p-value, NaN if there are too few."""
+    """Mean ranks, 1 for the lowest, of `(problems, algorithms)` scores; the p-value, or NaN if too few."""
     from scipy import stats
 
     testable = scores.shape[1] >= 3 and len(scores) >= 2 and (scores != scores[:, :1]).any()

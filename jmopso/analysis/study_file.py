@@ -49,7 +49,7 @@ def read_study(path: Path) -> dict[str, Any]:
         raise ValueError(f"{path}: {error}") from error
 
 
-def _entries(content: dict[str, Any], key: str) -> list[tuple[str, str | None, dict[str, Any]]]:
+def _entries(content: dict[str, Any], key: str) -> list[tuple[str, str, dict[str, Any]]]:
     if not isinstance(content.get(key), list):
         raise ValueError(f'{key} must be a list, such as {key} = ["name", {{ name = "other" }}]')
     entries = []

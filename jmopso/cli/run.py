@@ -73,9 +73,7 @@ def execute(arguments: argparse.Namespace) -> int:
             report(partial)
         raise
     seconds = time.perf_counter() - began
-    print(
-        f"{type(algorithm).__name__} on {arguments.problem}: {len(result)} seeds in {seconds:.1f} s, compilation included\n"
-    )
+    print(f"{type(algorithm).__name__} on {arguments.problem}: {len(result)} seeds in {seconds:.1f} s\n")
     report(result)
     empty = np.flatnonzero(~np.asarray(result.mask).any(axis=1))
     if len(empty):

@@ -14,7 +14,7 @@ _PAIRS_PER_BLOCK = 2**18
 
 
 def read(f: Any, mask: Any, reference: Any = None, maximize: Any = False) -> tuple[Any, Any, Any, Any]:
-    """The array module to use, minimised `f` with unused rows zeroed, the mask, and the minimised reference."""
+    """The array module, minimised `f` with unused rows zeroed, the mask, and the minimised reference."""
     xp, dtype = (jnp, float_dtype()) if has_tracer(f, mask, reference) else (np, np.dtype(float))
     if reference is not None:
         reference = xp.asarray(checks.as_array(reference)).astype(dtype)

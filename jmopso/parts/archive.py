@@ -33,7 +33,8 @@ def offer(members: Points, new: Points) -> Archive:
 
     kept, links = thin(pool.f, front, count(front) - size, spacing)
     rows = pairs.rows_of(kept)[:size]
-    return Archive(take(pool, rows).only(indices(size) < count(kept)), take(spacing(links), rows))
+    filled = indices(size) < count(kept)
+    return Archive(take(pool, rows).only(filled), jnp.where(filled, take(spacing(links), rows), 0))
 
 
 def thin(f: jax.Array, front: jax.Array, surplus: Any, worth: Worth) -> tuple[jax.Array, list[Chain]]:
@@ -61,7 +62,7 @@ def thin(f: jax.Array, front: jax.Array, surplus: Any, worth: Worth) -> tuple[ja
 
 
 def ranking_keys(worth: jax.Array, present: jax.Array) -> jax.Array:
-    """Distinct integers that rise with `worth`, absent rows last: its float32 bits, the lowest given to the index."""
+    """Distinct integers that rise with `worth`, absent rows last: its high bits, then the index."""
     low_bits = 2 ** (len(worth) - 1).bit_length() - 1
     bits = jnp.where(
         present, pairs.sortable(jnp.where(worth < jnp.inf, worth, jnp.inf).astype(jnp.float32)), 2**31 - 1

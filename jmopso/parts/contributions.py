@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jmopso import dominance, pairs
+from jmopso import pairs, ranking
 from jmopso.crowding import Chain
 from jmopso.dominance import no_worse
 from jmopso.pairs import Columns, columns, count, indices, settled, take
@@ -29,7 +29,7 @@ Assess = Callable[[jax.Array], tuple[jax.Array, jax.Array]]
 
 def survivors(pool: Points, size: int) -> tuple[jax.Array, jax.Array]:
     """Which `size` rows stay, by rank and then by contribution; and every row's rank. Copies rank lower."""
-    rank = dominance.ranks(pool.f, pool.violation, needed=size, distinct=True)
+    rank = ranking.ranks(pool.f, pool.violation, needed=size, distinct=True)
     rank = settled(jnp.where(pool.finite, rank, pool.size + indices(pool.size)))
     last = lax.sort(rank, is_stable=False)[size - 1]
     return (rank < last) | thin(pool.f, rank == last, count(rank <= last) - size), rank

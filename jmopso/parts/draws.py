@@ -32,7 +32,7 @@ def pcg4d(*words: Any) -> list[jax.Array]:
 
 def stream_key(words: jax.Array) -> jax.Array:
     """The raw JAX key that a state keeps: the user's key hashed, so that seeds 0, 1, 2 are far apart."""
-    return jnp.stack(pcg4d(*words)[:2])
+    return jnp.stack(pcg4d(*jnp.asarray(words))[:2])
 
 
 class Draws:
@@ -78,6 +78,6 @@ def below(limit: Any, share: jax.Array) -> jax.Array:
 
 
 def another(share: jax.Array) -> jax.Array:
-    """For each index of the last axis, another, picked by its uniform `share`; itself if it is the only one."""
+    """For each index of the last axis another, picked by its uniform `share`; itself if it is alone."""
     n = share.shape[-1]
     return (jnp.broadcast_to(jnp.arange(n, dtype=jnp.int32), share.shape) + 1 + below(n - 1, share)) % n

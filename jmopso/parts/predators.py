@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 
-from jmopso import dominance
+from jmopso import ranking
 from jmopso.pairs import take
 from jmopso.parts.draws import Draws, another
 from jmopso.points import Points
@@ -14,7 +14,7 @@ CONDITIONS = ("A", "B")
 
 def who_hunts(draws: Draws, current: Points, condition: str) -> jax.Array:
     """`r * share > r'` (A) or `share > r'` (B), where share is fit over summed fit."""
-    fit = 1 / (1 + dominance.ranks(current.f, current.violation).astype(current.f.dtype))
+    fit = 1 / (1 + ranking.ranks(current.f, current.violation).astype(current.f.dtype))
     share = fit / fit.sum()
     r, r_prime = draws.uniforms(2, share.shape)
     return (r * share if condition == "A" else share) > r_prime

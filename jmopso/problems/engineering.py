@@ -45,7 +45,7 @@ def _welded_beam(x: jax.Array) -> Design:
 
 
 def _car_side(x: jax.Array) -> Design:
-    """Seven panel thicknesses in a side impact: mass, pubic force and intrusion speed, by response surfaces."""
+    """Seven panel thicknesses in a side impact: mass, pubic force and intrusion speed."""
     a, b, c, d, e, f, g = x
     mass = 1.98 + x @ jnp.array([4.9, 6.67, 6.98, 4.01, 1.78, 1e-5, 2.73], x.dtype)
     force = 4.72 - 0.5 * d - 0.19 * b * c

@@ -3,6 +3,7 @@
 Each has f2 = g h(f1, g), where g is 1 on the front. `xp` is NumPy for the front and JAX for the problem.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -48,7 +49,7 @@ def _griewank(y: jax.Array) -> jax.Array:
 
 def _ackley(y: jax.Array) -> jax.Array:
     bowl, ripple = jnp.sqrt(jnp.mean(y**2)), jnp.mean(jnp.cos(2 * np.pi * y))
-    return 1 - 20 * jnp.expm1(-0.2 * bowl) - np.e * jnp.expm1(ripple - 1)
+    return 1 - 20 * jnp.expm1(-0.2 * bowl) - math.e * jnp.expm1(ripple - 1)
 
 
 def _plain(t: Any, xp: Any) -> Any:

@@ -135,15 +135,15 @@ def _budget(algorithm: Algorithm, steps: int | None, evaluations: int | None) ->
 def _job(
     problem: Problem,
     algorithm: Algorithm | None,
-    steps: int | None,
-    evaluations: int | None,
-    start: Any,
-    record: Any,
-    stop: Any,
-    checkpoint: Any,
-    progress: bool | float,
-    executor: Executor | None,
-    on_error: str,
+    steps: int | None = None,
+    evaluations: int | None = None,
+    start: Any = None,
+    record: Any = None,
+    stop: Any = None,
+    checkpoint: Any = None,
+    progress: bool | float = False,
+    executor: Executor | None = None,
+    on_error: str = "raise",
 ) -> Job:
     algorithm = AdaptiveMOPSO() if algorithm is None else algorithm
     if not isinstance(algorithm, Algorithm):

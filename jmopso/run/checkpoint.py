@@ -32,7 +32,7 @@ class CheckpointFile:
             "precision": float_dtype().name,
         }
         # A host function may be costly, so it is known by its name, not by its values.
-        self._functions = (
+        self._functions: Any = (
             fingerprint.function_name(problem.objectives) if problem.host else fingerprint.probe(problem)
         )
 
@@ -95,6 +95,6 @@ class CheckpointFile:
 
 def _refilled(template: Any, stored: Any) -> Any:
     """The stored leaves, which have a seed axis, in the template's structure; None if they do not fit."""
-    (wanted, structure), leaves = jax.tree.flatten(template), jax.tree.leaves(stored)
+    wanted, leaves = jax.tree.leaves(template), jax.tree.leaves(stored)
     fits = [(leaf.shape, leaf.dtype) for leaf in wanted] == [(leaf.shape[1:], leaf.dtype) for leaf in leaves]
-    return structure.unflatten(leaves) if fits else None
+    return jax.tree.unflatten(jax.tree.structure(template), leaves) if fits else None

@@ -25,6 +25,14 @@ from jmopso.run.loop import Carry, Plan
 
 # Past this many numbers in a population, one run gains from splitting each kernel between cores.
 _WORTH_SPLITTING = 200_000
+# XLA's CPU passes to skip; it ignores a name that it does not know. This one shares each kernel between
+# threads, which costs more than a small kernel takes.
+_SPLITTING_PASS = "cpu-parallel-task-assigner"
+# Before JAX 0.12 the first drops the barriers of `pairs.settled` ahead of fusion, and the second cannot
+# compile a barrier that is left.
+_BARRIER_PASSES = (
+    ["cse_barrier_expander", "small-while-loop-hoisting"] if jax.__version_info__ < (0, 12) else []
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,9 +113,7 @@ def _host_advance(host: HostEvaluator, plan: Plan, carry: Carry, until: int) -> 
 
 @functools.cache
 def _compiled(function: Callable, on_cpu: bool, split: bool) -> Callable:
-    # The first pass would drop the barriers of `pairs.settled` before fusion. The second shares each kernel
-    # between threads, which costs more than a small kernel takes. XLA ignores a name that it does not know.
-    skipped = ["cse_barrier_expander"] + ([] if split else ["cpu-parallel-task-assigner"])
+    skipped = _BARRIER_PASSES + ([] if split else [_SPLITTING_PASS])
     return jax.jit(
         function, compiler_options={"xla_disable_hlo_passes": ",".join(skipped)} if on_cpu else None
     )
@@ -131,7 +137,7 @@ def _sharded(function: Callable, mesh: Mesh, vectorize: bool) -> Callable:
 def with_callers_settings(function: Callable) -> Callable:
     """For another thread to run under this thread's JAX settings, and so with its compiled code."""
     config: Any = jax.config
-    settings = [
+    settings: list[tuple[Any, Any]] = [
         (x64_mode, config.jax_enable_x64),
         (jax.default_device, config.jax_default_device),
         (jax.default_matmul_precision, config.jax_default_matmul_precision),

@@ -87,7 +87,7 @@ class HostEvaluator:
 
 
 def _is_not_the_functions_fault(error: Exception) -> bool:
-    """A dead pool, or a function that cannot be sent to it, would otherwise fail every evaluation in silence."""
+    """A dead pool, or a function that cannot be sent to it, must not pass for failed evaluations."""
     return (
         isinstance(error, BrokenExecutor | pickle.PicklingError)
         or "pickle" in str(error)

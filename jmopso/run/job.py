@@ -1,4 +1,4 @@
-"""One call of `minimize` or `sweep` outside tracing: memory, processes, the checkpoint and the progress bar."""
+"""One call of `minimize` or `sweep` outside tracing: memory, processes, checkpoint and progress."""
 
 import dataclasses
 import math

@@ -129,7 +129,7 @@ class Stagnation(Stop):
 
 @dataclasses.dataclass(frozen=True)
 class TimeLimit:
-    """End the whole call after this much wall-clock time, compilation aside. Each seed makes a step at least."""
+    """End the whole call after this much wall-clock time, compilation aside. Every seed gets a step."""
 
     seconds: float
 

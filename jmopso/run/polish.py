@@ -37,9 +37,7 @@ def polish(problem: Problem, result: Result, optimizer: Any = None, steps: int =
             "polish needs exact gradients of a front: not host=True, noisy=True or a result of FRPSO"
         )
     if result.f.shape[-1] != problem.n_obj or result.state.space.n_var != problem.n_var:
-        raise ValueError(
-            f"the result is not of this problem, with {problem.n_var} variables and {problem.n_obj} objectives"
-        )
+        raise ValueError(f"the result is not of this problem: its sizes differ from {problem}")
     optimizer = _default_optimizer() if optimizer is None else optimizer
     return _polished(problem, Space.of(problem), result, optimizer, checks.whole_number("steps", steps, 0))
 
@@ -122,7 +120,7 @@ def _polished(problem: Problem, space: Space, result: Result, optimizer: Any, st
 def _common_direction(
     slopes: jax.Array, at_lower: jax.Array, at_upper: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """A unit vector whose opposite lowers every row's function without leaving the box, and the slopes left."""
+    """A unit vector whose opposite lowers every row's function inside the box, and the slopes left."""
 
     def block(_: Any, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         direction, slopes = carry

@@ -31,7 +31,7 @@ def save(path: PathLike, result: Result) -> None:
 
 
 def load(path: PathLike) -> Result:
-    """A saved result, or a checkpoint's result so far, with NumPy arrays. It needs none of the user's code."""
+    """A saved result, or a checkpoint's result so far, with NumPy arrays. It needs no user's code."""
     return read(path)["result"]
 
 

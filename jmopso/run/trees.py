@@ -40,9 +40,7 @@ def encode(node: Any, arrays: list[np.ndarray]) -> Any:
     if isinstance(node, jax.tree_util.PyTreeDef):
         return {"structure": encode(node.unflatten(range(node.num_leaves)), arrays)}
     if _CLASSES.get(kind) is type(node) or (isinstance(node, tuple) and hasattr(node, "_fields")):
-        names = (
-            node._fields if isinstance(node, tuple) else [field.name for field in dataclasses.fields(node)]
-        )  # type: ignore[attr-defined]
+        names = getattr(node, "_fields", None) or [field.name for field in dataclasses.fields(node)]
         tag = "class" if _CLASSES.get(kind) is type(node) else "namedtuple"
         return {tag: kind, "fields": {name: encode(getattr(node, name), arrays) for name in names}}
     if _CONTAINERS.get(kind) is type(node):

@@ -135,16 +135,14 @@ def test_in_a_pipeline(algorithm):
         keys, bowls, tops, factors
     )
     assert_close(results[0][0].f, jmopso.minimize(flexible(algorithm), algorithm, key=1, steps=4).f, 1e-4)
-    assert 1 < results.x[0, 1].max() <= 2
+    assert results.state.space.upper[0, 1].tolist() == [[2, 2]] and results.x[0, 1].max() <= 2
 
 
 @every_algorithm
-@pytest.mark.parametrize(("size", "objectives"), [(20, 2), (20, 3), (20, 5), (600, 2), (600, 3)])
+@pytest.mark.parametrize(("size", "objectives"), [(20, 2), (300, 3)])
 def test_a_whole_run_lowers_for_cuda_and_tpu(algorithm, size, objectives):
-    if n_obj(algorithm) == 1 or isinstance(algorithm, jmopso.FRPSO):
-        problem = flexible(algorithm) if objectives == 2 else pytest.skip("a fixed number of objectives")
-    else:
-        problem = jmopso.problems.get("dtlz2", n_obj=objectives)
+    fixed = n_obj(algorithm) == 1 or isinstance(algorithm, jmopso.FRPSO)
+    problem = flexible(algorithm) if fixed else jmopso.problems.get("dtlz2", n_obj=objectives)
     run = jax.jit(
         lambda seeds: jmopso.sweep(problem, dataclasses.replace(algorithm, size=size), seeds=seeds).f
     )

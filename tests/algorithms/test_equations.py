@@ -1,4 +1,4 @@
-"""One step of each published algorithm against plain loops over its equations, given the same random numbers."""
+"""One step of each published algorithm against plain loops over its equations, with its random numbers."""
 
 import dataclasses
 
@@ -210,7 +210,7 @@ def plain_sbx(a, b, rate, draws):
 
 @pytest.mark.parametrize("after", [1, 8])
 def test_nsga2(after):
-    old, x, f, state, draws = a_step(jmopso.NSGA2(size=N, mutation_rate=0), TWO, after)
+    old, _, f, state, draws = a_step(jmopso.NSGA2(size=N, mutation_rate=0), TWO, after)
     pool_f = np.r_[old.best.f, f]
     ranks, crowding = plain_ranks(pool_f), np.zeros(2 * N)
     for rank in set(ranks):

@@ -12,7 +12,7 @@ from tests.helpers import start_python
 QUICK = ["--algorithm", "diversity-mopso", "--size", "10", "--steps", "10", "--seeds", "3"]
 MINE = """
 import jmopso, numpy as np
-problem = jmopso.Problem(lambda x: (x["a"], x["a"] ** 2 - x["b"]), {"a": 0, "b": 0}, 1, maximize=[False, True])
+problem = jmopso.Problem(lambda x: (x["a"], x["a"] - x["b"]), {"a": 0, "b": 0}, 1, maximize=[False, True])
 single = jmopso.Problem(lambda x: x @ x, [0, 0], 1)
 infeasible = jmopso.Problem(lambda x: x, [0, 0], 1, constraints=lambda x: 1 + x)
 broken = jmopso.Problem(lambda x: x[0] + undefined, [0], 1, host=True, n_obj=1)
@@ -78,7 +78,18 @@ def test_a_mistake_is_one_line(command, message, capsys):
 
 
 def test_ctrl_c_keeps_what_was_done(folder):
-    arguments = ["run", "zdt1", "--algorithm", "diversity-mopso", "--seeds", "3", "--steps", "20000000", "--checkpoint", "run.npz"]
+    arguments = [
+        "run",
+        "zdt1",
+        "--algorithm",
+        "diversity-mopso",
+        "--seeds",
+        "3",
+        "--steps",
+        "20000000",
+        "--checkpoint",
+        "run.npz",
+    ]
     process = start_python("-m", "jmopso", *arguments, cwd=folder)
     while process.poll() is None and not (folder / "run.npz").exists():
         time.sleep(0.05)
@@ -105,3 +116,10 @@ def test_score(folder, capsys):
     assert main(["score", "a.txt", "--reference", "4.5", "0", "--maximize", "2"]) == 0
     assert capsys.readouterr().out.splitlines()[1].split()[4] == "10.5"
     assert main(["score", "a.txt", "--reference", "1", "2", "3"]) == 1
+
+
+def test_reproduce(folder, capsys):
+    assert main(["reproduce", "frpso", "--seeds", "40"]) == 0
+    rates = pd.read_csv("results/frpso/success.csv")["found all four"].str.rstrip("%").astype(int)
+    assert rates[0] > 30 > rates[1] and "found all four" in capsys.readouterr().out
+    assert {path.name for path in folder.glob("results/frpso/*.png")} == {"contours.png", "trajectories.png"}

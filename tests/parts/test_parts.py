@@ -157,7 +157,7 @@ def led_by(rule, current, own_best=None, step=0):
         archive.Archive(points(MEMBERS), jnp.array([9.0, 1, 9, 0])),
         jnp.int32(step),
     )
-    return leaders.choose(rule, scene, draws()).tolist()
+    return jax.jit(lambda scene: leaders.choose(rule, scene, draws()))(scene).tolist()
 
 
 def test_leader_rules():

@@ -14,7 +14,7 @@ import sys, jax, jmopso
 from tests.helpers import flexible
 swarm = jmopso.DiversityMOPSO(size=20)
 def sweep(seeds, **options):
-    return jmopso.sweep(flexible(swarm), swarm, seeds=seeds, steps=5, record=lambda state: state.step, **options)
+    return jmopso.sweep(flexible(swarm), swarm, seeds=seeds, steps=5, record=lambda s: s.step, **options)
 """
 
 

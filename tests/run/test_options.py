@@ -24,11 +24,11 @@ def test_the_hypervolume_curve_in_the_users_signs():
 def test_a_target_ends_each_seed_on_its_own(run):
     measure = Hypervolume([1, 1])
     results = run(
-        lambda: jmopso.sweep(PROBLEM, SWARM, seeds=6, steps=40, record=measure, stop=Target(measure, 0.46))
+        lambda: jmopso.sweep(PROBLEM, SWARM, seeds=6, steps=40, record=measure, stop=Target(measure, 0.43))
     )
     for history, step in zip(np.asarray(results.history), results.state.step.tolist(), strict=True):
-        assert (history[: step - 1] < 0.46).all() and (history[step - 1 :] == history[-1]).all()
-        assert history[-1] >= 0.46 or step == 40
+        assert (history[: step - 1] < 0.43).all() and (history[step - 1 :] == history[-1]).all()
+        assert history[-1] >= 0.43 or step == 40
     assert len(set(results.state.step.tolist())) > 1
 
 

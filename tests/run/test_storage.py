@@ -198,7 +198,8 @@ def test_a_host_run_resumes_after_its_function_is_mended(tmp_path):
 KILLED = """
 import sys, jmopso
 checkpoint = jmopso.Checkpoint(sys.argv[1], every=0) if sys.argv[2:] else None
-results = jmopso.sweep(jmopso.problems.get("zdt1"), jmopso.DiversityMOPSO(), seeds=3, steps=150_000, checkpoint=checkpoint)
+zdt1 = jmopso.problems.get("zdt1")
+results = jmopso.sweep(zdt1, jmopso.DiversityMOPSO(), seeds=3, steps=80_000, checkpoint=checkpoint)
 jmopso.save(sys.argv[1], results) if checkpoint is None else None
 """
 

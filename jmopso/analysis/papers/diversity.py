@@ -20,7 +20,7 @@ _OWN, _PENALTY = "DiversityMOPSO", "penalty"
 
 def reproduce(out: Path, seeds: int = 20) -> str:
     cases = {name: problems.get(name, n_var=10 if name in _ZDT else 2) for name in _ZDT + _CONSTRAINED}
-    jobs = {}
+    jobs: dict[tuple[str, str], Any] = {}
     for name, problem in cases.items():
         size, budget = (100, {"steps": 500}) if name in _ZDT else (50, {"steps": 200})
         rivals = {rule: ArchiveMOPSO(size=size, leader=rule) for rule in RULES}
@@ -84,7 +84,10 @@ def _best_and_worst(out: Path, cases: dict[str, Problem], results: dict) -> str:
                 ):
                     _draw_swarm(ax, problem, result[seed])
                     ax.set_title(f"{name}, {kind}: pa = {pa[seed]}, {distinct[seed]} distinct")
-    caption = "DiversityMOPSO. pa counts personal bests on the swarm's own front. Medians unless marked; best and worst are by IGD."
+    caption = (
+        "DiversityMOPSO. pa counts personal bests on the swarm's own front. "
+        "Medians unless marked; best and worst are by IGD."
+    )
     return write_table(out, "runs", rows, caption)
 
 

@@ -13,7 +13,7 @@ from jmopso.analysis.scores import fronts_of
 from jmopso.result import Result
 
 _SIZE, _STEPS, _BINS, _DIMENSIONS = 100, 200, 200, (2, 11)
-_METHODS = {
+_METHODS: dict[str, Any] = {
     "MOPSO": ArchiveMOPSO(archive_size=150, inertia=0.9, boundary="reflect", speed_limit=(0.5, 0.2)),
     "original": FPOMOPSO(condition="A", use_own_best=False),
     "improved": FPOMOPSO(),
@@ -76,8 +76,8 @@ def reproduce(out: Path, seeds: int = 30) -> str:
             ax.plot(_PUBLISHED[name]["front size"], [1, 2, 3], "k*", markersize=10)
             ax.set_title(f"{name}, {n_var} variables (stars: paper)")
     caption = (
-        f"Means over {seeds} seeds, as MOPSO / original / improved FPO-MOPSO. Marks compare the first two with the "
-        "improved form: + higher, - lower, = no difference shown (rank-sum test, Holm, 5%)."
+        f"Means over {seeds} seeds, as MOPSO / original / improved FPO-MOPSO. Against the improved "
+        "form: + higher, - lower, = no difference shown (rank-sum test, Holm, 5%)."
     )
     return write_table(out, "table2", rows, caption)
 

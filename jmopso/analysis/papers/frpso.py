@@ -56,7 +56,7 @@ def reproduce(out: Path, seeds: int = 200) -> str:
     run = jax.device_get(minimize(problem, FRPSO(), key=seed, steps=_STEPS, record=_personal_bests))
     _draw_contours(out / "contours.png", problem, run, roots)
     _draw_trajectories(out / "trajectories.png", run, roots)
-    caption = f"Period-4 points of the Henon map: means over {seeds} seeds. A point within {_NEAR} of a true one counts."
+    caption = f"Henon map, period 4: means over {seeds} seeds. A point within {_NEAR} of a true one counts."
     return write_table(out, "success", rows, caption)
 
 

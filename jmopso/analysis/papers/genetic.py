@@ -11,7 +11,7 @@ from jmopso.analysis import figures, plots
 from jmopso.analysis.papers.common import sweep_all, write_table
 from jmopso.analysis.scores import fronts_of
 
-_ALGORITHMS = {"NSGA2": NSGA2(), "MOEAD": MOEAD()}
+_ALGORITHMS: dict[str, Any] = {"NSGA2": NSGA2(), "MOEAD": MOEAD()}
 _MEASURES = {
     f"{name}, {form} form": (measure, form)
     for form in ("root", "mean")
@@ -36,5 +36,5 @@ def reproduce(out: Path, seeds: int = 20) -> str:
             rows.append([name, label, *np.median(values, axis=1)])
             typical = fronts[np.argsort(values[-1])[seeds // 2]]
             plots.front(typical, cases[name], label=f"{label}, median run", ax=axes[list(cases).index(name)])
-    caption = f"Medians over {seeds} seeds, at population 100 and 250 steps, against up to 1,000 points of the true front."
+    caption = f"Medians over {seeds} seeds, at size 100 and 250 steps, against about 1,000 true points."
     return write_table(out, "gd-igd", rows, caption)
