@@ -1,4 +1,4 @@
-"""AdaptiveMOPSO with each part taken out in turn, on plain, shifted, rotated, rescaled and linked problems."""
+"""AdaptiveMOPSO with each part taken out in turn, on plain and transformed problems."""
 
 import argparse
 

@@ -1,4 +1,4 @@
-"""Other optimisers, each in its fastest ordinary set-up. A peer maps `(case, seed, size, steps)` to its front."""
+"""Other optimisers, each in its fastest ordinary set-up. A peer gives the front of one run."""
 
 import functools
 import importlib.util

@@ -79,7 +79,8 @@ def against_the_best_peer(cases, default, half, hosted):
         )
     matched = sum(np.median(half[name]) >= case.pymoo_nsga2 for name, case in cases.items())
     note = (
-        f"At or above the best peer on {(ratios >= 1).sum()} of {len(cases)}; the lowest ratio is {ratios.min():.2%}. "
+        f"At or above the best peer on {(ratios >= 1).sum()} of {len(cases)}; "
+        f"the lowest ratio is {ratios.min():.2%}. "
         f"With half the evaluations it matches pymoo's NSGA-II on {matched}.\n\n{setup()}"
     )
     return rows, note

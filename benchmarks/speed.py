@@ -262,7 +262,8 @@ def scaling(arguments) -> None:
             10 * arguments.repeats,
         )
     sys.stderr = sys.__stderr__
-    note = f"A progress bar changes the time of 64 seeds of DiversityMOPSO by {seconds[True] / seconds[False] - 1:+.1%}."
+    change = seconds[True] / seconds[False] - 1
+    note = f"A progress bar changes the time of 64 seeds of DiversityMOPSO by {change:+.1%}."
     publish("performance.md", "scaling", rows, note, arguments.write)
 
 

@@ -1,4 +1,4 @@
-"""The 20 problems that front quality is judged on, and the measure. It imports no JAX, so peers stay light."""
+"""The 20 problems that front quality is judged on, and the measure. It imports no JAX."""
 
 from typing import NamedTuple
 

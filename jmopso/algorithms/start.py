@@ -24,13 +24,17 @@ class Start(NamedTuple):
 def read_start(start: Any, problem: Problem, size: int) -> Start | None:
     if start is None:
         return None
-    is_result, layout = isinstance(start, Result), problem._layout
-    points = start.x if is_result else start
     xp: Any = jnp if has_tracer(start) else np
-    x = layout.flatten(points, "start", xp)
-    if is_result:
-        x, given = _best_rows(start, x.reshape(-1, layout.n_var), size, xp)
+    layout = problem._layout
+    if isinstance(start, Result):
+        theirs = start.state.space.layout  # a loaded result may hold a dict in place of the user's class
+        if theirs.shapes != layout.shapes:
+            raise ValueError(
+                f"start has variables of shapes {theirs.shapes}, but the problem {layout.shapes}"
+            )
+        x, given = _best_rows(start, theirs.flatten(start.x, xp=xp).reshape(-1, layout.n_var), size, xp)
     else:
+        x = layout.flatten(start, "start", xp)
         x = xp.atleast_2d(x)
         if x.ndim != 2 or len(x) > size:
             raise ValueError(

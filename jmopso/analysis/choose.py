@@ -17,12 +17,15 @@ __all__ = ["knee", "nearest", "weighted"]
 def knee(front: Any, *, maximize: Any = False) -> int:
     """The point that bulges farthest from the plane through the front's extremes: the least scaled sum.
 
+    A flat or concave front has no such point, and gives its most balanced one.
+
     >>> knee([[0, 10], [1, 2], [5, 1], [10, 0]])
     1
     """
     scaled, rows, _ = _scaled(front, maximize)
-    # On a flat or concave front the extremes tie, so the more balanced point wins.
-    return int(rows[np.lexsort((scaled.max(axis=1), scaled.sum(axis=1).round(9)))[0]])
+    sums = scaled.sum(axis=1)
+    bulges = sums.min() < sums[scaled.argmax(axis=0)].min() - 1e-3
+    return int(rows[(sums if bulges else scaled.max(axis=1)).argmin()])
 
 
 def weighted(front: Any, weights: Any, *, maximize: Any = False) -> int:

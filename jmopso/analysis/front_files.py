@@ -25,7 +25,9 @@ _INDEX = re.compile(r"unnamed: \d+|index|idx|id|no\.?|nr\.?|#|row|番号")
 _OBJECTIVE = re.compile(r"(f|obj|objective)[ _]?\d+")
 _BESIDE_OBJECTIVES = re.compile(r"[xgh][ _]?\d+|cv|violation")
 _SUMMARY = re.compile(r"(grand )?total|sum|summe|mean|average|合計|平均")
-_WITH_UNIT = re.compile(r"[$€£¥] ?[-+]?[\d., ]+|[-+]?[\d., ]*\d ?[^\d]{1,4}")
+_DRESSED_NUMBER = re.compile(
+    r"[^\w#]{0,3}[\d., ]*\d ?[^\d]{1,4}|[$€£¥] ?[-+]?[\d., ]+"
+)  # 3 kg, (1.5), 2-, $4
 
 
 def read_fronts(
@@ -150,7 +152,7 @@ def _objective_columns(headings: list[list[str]], data: list[Row]) -> list[int]:
         is_beside = has_named_objectives and _headed(_BESIDE_OBJECTIVES, heading)
         if is_index or is_beside or _headed(_RUN, heading) or _headed(_GROUP, heading) or not cells:
             continue
-        if 2 * sum(map(numerals.is_number, cells)) >= len(cells) or all(map(_WITH_UNIT.fullmatch, cells)):
+        if 2 * sum(bool(numerals.is_number(c) or _DRESSED_NUMBER.fullmatch(c)) for c in cells) >= len(cells):
             found[column] = cells
     if not found:
         raise ValueError(

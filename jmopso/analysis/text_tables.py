@@ -69,17 +69,21 @@ def _decoded(data: bytes) -> str:
             return data.decode(encoding)
     if data.count(0) > len(data) / 4:
         return data.decode("utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be")
+    text = data.decode("utf-8-sig", "surrogateescape")
+    strays = re.findall("[\udc80-\udcff]", text)
+    if 3 * len(strays) <= len(re.findall("[^\x00-\x7f]", text)):
+        return re.sub(
+            "[\udc80-\udcff]", lambda stray: chr(ord(stray[0]) - 0xDC00), text
+        )  # UTF-8, but for slips
     # Numbers and separators are the same in every code page, so a wrong guess can only garble labels.
     # Japanese has its non-ASCII bytes in runs; Western text has them mostly alone.
     in_runs = 2 * len(b"".join(re.findall(rb"[\x80-\xff]{2,}", data))) > len(
         re.findall(rb"[\x80-\xff]", data)
     )
-    for encoding in ("utf-8-sig", "cp932" if in_runs else "cp1252"):
-        try:
-            return data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-    return data.decode("latin-1")
+    try:
+        return data.decode("cp932" if in_runs else "cp1252")
+    except UnicodeDecodeError:
+        return data.decode("latin-1")
 
 
 def _separator(lines: list[str]) -> str | None:

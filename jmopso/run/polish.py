@@ -103,7 +103,7 @@ def _polished(problem: Problem, space: Space, result: Result, optimizer: Any, st
         trust = (descent.trust * jnp.where(better, 1.5, 0.5).astype(x.dtype)).clip(1e-6, 10)
         return _Descent(points.replaced(better, tried), trust, jnp.linalg.norm(move, axis=1), optimizer_state)
 
-    given = Points(space.layout.flatten(result.x), space.signed(result.f), result.violation)
+    given = Points(result.state.space.layout.flatten(result.x), space.signed(result.f), result.violation)
     ones = jnp.ones_like(given.violation)
     best = lax.fori_loop(
         0, steps, descend, _Descent(given, ones, 0 * ones, jax.vmap(optimizer.init)(given.x))

@@ -20,6 +20,7 @@ def closed():
 def test_choosing_a_point(signs):
     f, options = FRONT * signs, {"maximize": [sign < 0 for sign in signs]}
     assert choose.knee(f, **options) == 2
+    assert choose.knee(np.multiply([[0, 5], [3, 4], [4.8, 1.4], [5, 0]], signs), **options) == 1
     assert [choose.weighted(f, weights, **options) for weights in ([1, 0], [0, 1], [1, 4])] == [0, 4, 3]
     assert choose.nearest(f, np.multiply([6, 200], signs), **options) == 3
     with pytest.raises(ValueError, match="weights"):

@@ -1,7 +1,8 @@
 """What the experiments share."""
 
+import collections
+import functools
 from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -18,17 +19,31 @@ Key = TypeVar("Key")
 
 
 def sweep_all(jobs: Mapping[Key, tuple[Problem, Algorithm, dict[str, Any]]], seeds: int) -> dict[Key, Result]:
-    """Two sweeps at a time: compiling takes longer than running here, and uses little more than one core."""
-    pool, results = ThreadPoolExecutor(2), {}
-    try:
-        futures = {key: pool.submit(sweep, *job[:2], seeds=seeds, **job[2]) for key, job in jobs.items()}
-        with bar(len(jobs), "sweeps", 2.0) as shown:
-            for key, future in futures.items():
-                results[key] = jax.device_get(future.result())
-                shown.update()
-    finally:
-        pool.shutdown(cancel_futures=True)
+    shared, results = _sharing_code([problem for problem, _, _ in jobs.values()]), {}
+    with bar(len(jobs), "sweeps", 2.0) as shown:
+        for key, (problem, algorithm, options) in jobs.items():
+            results[key] = jax.device_get(sweep(shared[problem], algorithm, seeds=seeds, **options))
+            shown.update()
     return results
+
+
+def _sharing_code(problems: list[Problem]) -> dict[Problem, Problem]:
+    """Problems of one shape as one function with a traced index: compiling takes longer than running here."""
+    families = collections.defaultdict(list)
+    for problem in dict.fromkeys(problems):
+        families[problem.n_var, problem._constrained].append(problem)
+    shared = {}
+    for family in families.values():
+        branches = [lambda x, f=problem._functions: f.read(f.outputs(x)) for problem in family]
+        objectives = functools.partial(_switch, branches)
+        for index, problem in enumerate(family):
+            options: dict[str, Any] = {"constraints": True, "maximize": problem.maximize, "args": index}
+            shared[problem] = Problem(objectives, problem.lower, problem.upper, **options)
+    return shared
+
+
+def _switch(branches: list, x: jax.Array, index: jax.Array) -> Any:
+    return jax.lax.switch(index, branches, x)
 
 
 def write_table(out: Path, name: str, rows: list[list[Any]], caption: str) -> str:

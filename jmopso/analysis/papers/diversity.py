@@ -115,7 +115,9 @@ def _comparison(out: Path, cases: dict[str, Problem], results: dict) -> str:
                     *(f"{np.median(igd[label]):.4g} {tests[label][2]}" for label in labels[1:]),
                 ]
             )
-            plots.boxes(igd, "IGD, mean form", ax=ax).set(title=name, xscale="log")
+            plots.boxes(igd, "IGD, mean form", ax=ax).set(
+                title=name, xscale="log" if name in _ZDT else "linear"
+            )
     caption = (
         "Median mean-form IGD at equal sizes and steps; the five leader rules are ArchiveMOPSO's. Against "
         "DiversityMOPSO: + better, - worse, = no difference shown (rank-sum test, Holm, 5%)."

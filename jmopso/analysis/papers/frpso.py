@@ -90,7 +90,7 @@ def _draw_contours(path: Path, problem: Problem, run: Result, roots: np.ndarray)
             ax.set_title(name)
         regions = np.where(g4 > FRPSO().t_low, 0, np.where(g2 >= FRPSO().t_high, 2, 1))
         axes[2].contourf(axis, axis, regions, levels=[0.5, 1.5, 2.5], colors=["black", figures.style(5)[0]])
-        axes[2].set(title="G4 <= T4: accepted (light), G2 < T2 (black)", ylim=(-0.6, 0.7))
+        axes[2].set(title="accepted (light), G2 < T2 (black)", ylim=(-0.6, 0.7))
         for ax in axes:
             ax.plot(
                 *run.x[run.mask].T, ".", color=figures.style(1)[0], markersize=3, label="accepted by one run"
