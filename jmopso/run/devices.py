@@ -1,7 +1,7 @@
 """Laying seeds out on the hardware at hand.
 
-On one CPU, each seed is a call of its own, and a thread for each core works through them: a whole swarm
-then stays in that core's cache. Elsewhere seeds go in blocks, sharded over the devices and vmapped on each.
+On one CPU, a thread for each core works through the seeds one after another, so that a whole swarm stays
+in that core's cache. Elsewhere seeds go in blocks, sharded over the devices and vmapped on each.
 """
 
 import contextlib
@@ -23,6 +23,8 @@ from jmopso.run import loop
 from jmopso.run.host import HostEvaluator
 from jmopso.run.loop import Carry, Plan
 
+# Python spends a millisecond on a call, so many small runs go several to a call.
+_SEEDS_A_CALL, _SMALL = 8, 20_000
 # Past this many numbers in a population, one run gains from splitting each kernel between cores.
 _WORTH_SPLITTING = 200_000
 # XLA's CPU passes to skip; it ignores a name that it does not know. This one shares each kernel between
@@ -39,9 +41,9 @@ _BARRIER_PASSES = (
 class Engine:
     """Compiled functions that take a block of seeds from its keys to its results."""
 
-    blocks: list[Any]  # the seeds in each: one index, or an array that is padded with repeats
+    blocks: list[Any]  # the seeds in each: one index, or an array of them
     begin: Callable[[np.ndarray], Carry]
-    advance: Callable[[Carry, int], tuple[Carry, Any]]  # also says which seeds are still running
+    advance: Callable[[Carry, np.ndarray], tuple[Carry, Any]]  # to a step for each seed; says which go on
     finish: Callable[[Carry], Result]
     place: Callable[[Any], Any]  # from NumPy to where the block runs
     workers: int = 1
@@ -59,41 +61,60 @@ def devices() -> list[Any]:
 
 
 def engine(plan: Plan, problem: Problem, seeds: int, host: HostEvaluator | None) -> Engine:
-    available = devices()
+    available, numbers = devices(), plan.algorithm.size * problem.n_var
     on_cpu = available[0].platform == "cpu"
     if host is None and seeds > 1 and (len(available) > 1 or not on_cpu):
-        return in_blocks(plan, problem, seeds, available, vectorize=not on_cpu)
+        return on_devices(plan, problem, seeds, available, vectorize=not on_cpu)
     place = functools.partial(jax.device_put, device=available[0])
-    plan, workers = place(plan), 1 if host or jax.config.jax_disable_jit else min(cores(), seeds)  # type: ignore[attr-defined]
-    split = workers < cores() and plan.algorithm.size * problem.n_var > _WORTH_SPLITTING
-    begin, advance, finish = (_compiled(f, on_cpu, split) for f in (loop.begin, _advance, loop.finish))
+    workers = 1 if host or jax.config.jax_disable_jit else min(cores(), seeds)  # type: ignore[attr-defined]
+    if host is None and seeds >= 2 * _SEEDS_A_CALL * workers and numbers <= _SMALL:
+        count = workers * -(-seeds // (_SEEDS_A_CALL * workers))
+        blocks = np.array_split(np.arange(seeds), count)
+        return _in_blocks(*place((plan, problem)), blocks, _SEEDS_A_CALL, _looped, place, workers)
+
+    plan, split = place(plan), workers < cores() and numbers > _WORTH_SPLITTING
+    begin, advance, finish = (functools.partial(_compiled(f, on_cpu, split), plan) for f in _PROGRAMS)
     stepper = (
-        functools.partial(_host_advance, host, plan)
-        if host
-        else functools.partial(advance, plan, place(problem))
+        functools.partial(_host_advance, host, plan) if host else functools.partial(advance, place(problem))
     )
-    begin, finish = functools.partial(begin, plan), functools.partial(finish, plan)
     return Engine(list(range(seeds)), begin, stepper, finish, place, workers, stepwise=host is not None)
 
 
-def in_blocks(plan: Plan, problem: Problem, seeds: int, available: list[Any], *, vectorize: bool) -> Engine:
+def on_devices(plan: Plan, problem: Problem, seeds: int, available: list[Any], *, vectorize: bool) -> Engine:
     mesh = Mesh(np.array(available), ("seeds",))
-    shared, place = (
-        functools.partial(jax.device_put, device=NamedSharding(mesh, spec))
-        for spec in (PartitionSpec(), PartitionSpec("seeds"))
-    )
     room = max(checks.memory_limit() // (4 * plan.algorithm._bytes(problem)), 1) * len(available)
-    count = -(-seeds // room)
-    size = -(-seeds // (count * len(available))) * len(available)
-    blocks = list(np.arange(count * size).clip(max=seeds - 1).reshape(count, size))
-    begin, advance, finish = (_sharded(f, mesh, vectorize) for f in (loop.begin, _advance, loop.finish))
-    plan, problem = shared((plan, problem))
+    blocks = np.array_split(np.arange(seeds), -(-seeds // room))
+    width = -(-len(blocks[0]) // len(available)) * len(available)
+    plan, problem = jax.device_put((plan, problem), NamedSharding(mesh, PartitionSpec()))
+    place = functools.partial(jax.device_put, device=NamedSharding(mesh, PartitionSpec("seeds")))
+    return _in_blocks(plan, problem, blocks, width, functools.partial(_sharded, mesh, vectorize), place, 1)
+
+
+def _in_blocks(
+    plan: Plan,
+    problem: Problem,
+    blocks: list,
+    width: int,
+    over_seeds: Callable,
+    place: Callable,
+    workers: int,
+) -> Engine:
+    """Each block is padded to `width` seeds, so that one program serves them all. Padding makes no step."""
+    begin, advance, finish = map(over_seeds, _PROGRAMS)
+
+    def padded(tree: Any) -> Any:
+        return place(jax.tree.map(lambda leaf: leaf[np.arange(width) % len(leaf)], tree))
+
+    def advance_block(carry: Carry, until: np.ndarray) -> tuple[Carry, Any]:
+        return advance((plan, problem), (carry, np.pad(until, (0, width - len(until)))))
+
     return Engine(
         blocks,
-        lambda keys: begin((plan,), place(keys), ()),
-        lambda carry, until: advance((plan, problem), carry, (until,)),
-        lambda carry: finish((plan,), carry, ()),
-        place,
+        lambda keys: begin((plan,), (padded(keys),)),
+        advance_block,
+        lambda carry: finish((plan,), (carry,)),
+        padded,
+        workers,
     )
 
 
@@ -102,10 +123,11 @@ def _advance(plan: Plan, problem: Problem, carry: Carry, until: Any) -> tuple[Ca
     return carry, loop.is_running(plan, carry)
 
 
+_PROGRAMS = (loop.begin, _advance, loop.finish)
 _is_running = jax.jit(loop.is_running)
 
 
-def _host_advance(host: HostEvaluator, plan: Plan, carry: Carry, until: int) -> tuple[Carry, Any]:
+def _host_advance(host: HostEvaluator, plan: Plan, carry: Carry, until: np.ndarray) -> tuple[Carry, Any]:
     if until > int(carry.state.step) and _is_running(plan, carry):
         carry = host.step(plan, carry)
     return carry, _is_running(plan, carry)
@@ -119,17 +141,23 @@ def _compiled(function: Callable, on_cpu: bool, split: bool) -> Callable:
     )
 
 
+def _over_seeds(function: Callable, vectorize: bool, shared: tuple, own: tuple) -> Any:
+    def one(own: tuple) -> Any:
+        return function(*shared, *own)
+
+    return jax.vmap(one)(own) if vectorize else jax.lax.map(one, own)
+
+
 @functools.cache
-def _sharded(function: Callable, mesh: Mesh, vectorize: bool) -> Callable:
-    def on_device(before: tuple, seeds: Any, after: tuple) -> Any:
-        def one(seed: Any) -> Any:
-            return function(*before, seed, *after)
+def _looped(function: Callable) -> Callable:
+    return _compiled(functools.partial(_over_seeds, function, False), True, False)
 
-        return jax.vmap(one)(seeds) if vectorize else jax.lax.map(one, seeds)
 
-    whole, by_seed = PartitionSpec(), PartitionSpec("seeds")
+@functools.cache
+def _sharded(mesh: Mesh, vectorize: bool, function: Callable) -> Callable:
+    on_each, by_seed = functools.partial(_over_seeds, function, vectorize), PartitionSpec("seeds")
     everywhere = jax.shard_map(
-        on_device, mesh=mesh, in_specs=(whole, by_seed, whole), out_specs=by_seed, check_vma=False
+        on_each, mesh=mesh, in_specs=(PartitionSpec(), by_seed), out_specs=by_seed, check_vma=False
     )
     return _compiled(everywhere, mesh.devices.flat[0].platform == "cpu", False)
 

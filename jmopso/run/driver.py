@@ -17,7 +17,7 @@ import numpy as np
 from jmopso.result import Result
 from jmopso.run.devices import Engine, with_callers_settings
 from jmopso.run.loop import Carry
-from jmopso.state import UNLIMITED
+from jmopso.state import UNLIMITED, State
 
 _SLICE_SECONDS = 0.1
 
@@ -69,7 +69,7 @@ class Driver:
                     save(self.snapshot())
                     pause = max(save_every, min(10 * save_every, 10 * (time.monotonic() - began)))
             self._stride, self._slice = 1, 0
-            for block in [block for block in self._waiting if not np.all(self._carry(block).state.step)]:
+            for block in [block for block in self._waiting if not np.any(self._carry(block).state.step)]:
                 self._take_turn(block)
         finally:
             self.last = self.snapshot()
@@ -82,7 +82,7 @@ class Driver:
         carry = self._carry(0)
         with ThreadPoolExecutor(1) as pool:
             finished = pool.submit(with_callers_settings(self._engine.finish), carry)
-            self._engine.advance(carry, 0)
+            self._engine.advance(carry, np.zeros_like(self._engine.blocks[0], np.int32))
             finished.result()
 
     def _carry(self, block: int) -> Carry:
@@ -120,14 +120,17 @@ class Driver:
     def _take_turn(self, block: int) -> bool:
         """Advance a block by one slice, and say whether it goes on."""
         carry, stride, began = self._carry(block), self._stride, time.monotonic()
-        before = np.asarray(carry.state.step)
-        carry, running = self._engine.advance(carry, min(int(before.max()) + stride, UNLIMITED))
-        self._carries[block], running = carry, np.asarray(running)
+        rows, until = (
+            self._engine.blocks[block],
+            min(int(np.asarray(carry.state.step).max()) + stride, UNLIMITED),
+        )
+        carry, running = self._engine.advance(carry, np.full_like(rows, until, np.int32))
+        self._carries[block], running = carry, _unpadded(running, rows)
         if running.any():
             speed_up = self._slice / max(time.monotonic() - began, 1e-6)
             self._stride = 1 if self._engine.stepwise else max(int(stride * min(speed_up, 64)), 1)
         if self._report:
-            self._report(self._engine.blocks[block], carry.state, running)
+            self._report(rows, np.where(running, _share_spent(carry.state, rows), 1) if running.any() else 1)
         if not running.any():
             self._gather(block)
             self._ended.add(block)
@@ -138,7 +141,9 @@ class Driver:
         carry, rows, seeds = self._carry(block), self._engine.blocks[block], len(self._keys)
         part = Snapshot(self._engine.finish(carry), carry.notes)
         if len(self._engine.blocks) == 1 and np.ndim(rows):  # no need to leave the devices
-            self._gathered = part if len(rows) == seeds else jax.tree.map(lambda leaf: leaf[:seeds], part)
+            self._gathered = (
+                part if len(carry.state.step) == seeds else jax.tree.map(lambda leaf: leaf[:seeds], part)
+            )
             return
         with self._lock:
             if self._gathered is None:
@@ -147,12 +152,21 @@ class Driver:
                 )
                 self._leaves = jax.tree.leaves(self._gathered)
         for whole, leaf in zip(self._leaves, jax.tree.leaves(part), strict=True):
-            whole[rows] = np.asarray(leaf)
+            whole[rows] = _unpadded(leaf, rows)
 
     def snapshot(self) -> Snapshot:
         for block in set(range(len(self._engine.blocks))) - self._ended:
             self._gather(block)
         return self._gathered
+
+
+def _unpadded(leaf: Any, rows: Any) -> np.ndarray:
+    return np.asarray(leaf)[: len(rows)] if np.ndim(rows) else np.asarray(leaf)
+
+
+def _share_spent(state: State, rows: Any) -> np.ndarray:
+    spent = ((state.step, state.budget.steps), (state.evaluations, state.budget.evaluations))
+    return np.max([_unpadded(used, rows) / _unpadded(limit, rows) for used, limit in spent], axis=0)
 
 
 def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

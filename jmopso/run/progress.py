@@ -8,8 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from jmopso.state import State
-
 _FORMAT = "{desc} {percentage:3.0f}%|{bar}| {elapsed} < {remaining}"
 
 
@@ -25,22 +23,16 @@ def bar(total: int, label: str, shown: bool | float) -> Any:
 
 @contextlib.contextmanager
 def reporter(shown: bool | float, seeds: int, label: str) -> Iterator[Callable | None]:
-    """Yields `report(rows, state, running)`, or None if nothing is shown."""
+    """Yields `report(seeds, share done)`, or None if nothing is shown."""
     if shown is False or shown is None:
         yield None
         return
     done, lock = np.zeros(seeds), threading.Lock()
     with bar(1000, label, shown) as thousandths:
 
-        def report(rows: Any, state: State, running: np.ndarray) -> None:
-            share: Any = 1
-            if running.any():
-                by_steps = np.asarray(state.step) / np.asarray(state.budget.steps)
-                share = np.maximum(
-                    by_steps, np.asarray(state.evaluations) / np.asarray(state.budget.evaluations)
-                )
+        def report(rows: Any, share: Any) -> None:
             with lock:
-                done[rows] = np.where(running, share, 1)
+                done[rows] = share
                 thousandths.update(int(1000 * done.mean()) - thousandths.n)
 
         yield report

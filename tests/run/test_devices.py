@@ -1,12 +1,11 @@
 import socket
 
 import jax
-import numpy as np
 
 import jmopso
 from jmopso import checks
 from jmopso.run import devices
-from tests.helpers import assert_close, flexible, output_of, start_python
+from tests.helpers import assert_close, assert_same, flexible, output_of, start_python
 
 SWARM = jmopso.DiversityMOPSO(size=20)
 SWEEP = """
@@ -66,10 +65,21 @@ def test_the_accelerator_layout_splits_seeds_that_do_not_fit(monkeypatch):
     layouts, wanted = [], expected(7)
 
     def vmapped(plan, problem, seeds, host):
-        layouts.append(devices.in_blocks(plan, problem, seeds, jax.devices(), vectorize=True))
+        layouts.append(devices.on_devices(plan, problem, seeds, jax.devices(), vectorize=True))
         return layouts[-1]
 
     monkeypatch.setattr(devices, "engine", vmapped)
     monkeypatch.setattr(checks, "memory_limit", lambda: 12 * SWARM._bytes(flexible(SWARM)))
     assert_close(expected(7), wanted)
-    assert np.array(layouts[0].blocks).tolist() == [[0, 1, 2], [3, 4, 5], [6, 6, 6]]
+    assert [block.tolist() for block in layouts[0].blocks] == [[0, 1, 2], [3, 4], [5, 6]]
+
+
+def test_many_seeds_go_several_to_a_call(monkeypatch, tmp_path):
+    monkeypatch.setattr(devices, "cores", lambda: 2)
+    options = {"seeds": 37, "steps": 9, "progress": True, "checkpoint": tmp_path / "run"}
+    jmopso.sweep(
+        flexible(SWARM), SWARM, stop=lambda state: state.step > 4 + (state.key[0] % 3).astype(int), **options
+    )
+    results = jmopso.sweep(flexible(SWARM), SWARM, **options)
+    assert results.state.step.tolist() == [9] * 37
+    assert_same(results[36], jmopso.minimize(flexible(SWARM), SWARM, key=36, steps=9))
