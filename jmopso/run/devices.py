@@ -67,12 +67,13 @@ def engine(plan: Plan, problem: Problem, seeds: int, host: HostEvaluator | None)
         return on_devices(plan, problem, seeds, available, vectorize=not on_cpu)
     place = functools.partial(jax.device_put, device=available[0])
     workers = 1 if host or jax.config.jax_disable_jit else min(cores(), seeds)  # type: ignore[attr-defined]
+    plan = place(plan)
     if host is None and seeds >= 2 * _SEEDS_A_CALL * workers and numbers <= _SMALL:
         count = workers * -(-seeds // (_SEEDS_A_CALL * workers))
         blocks = np.array_split(np.arange(seeds), count)
-        return _in_blocks(*place((plan, problem)), blocks, _SEEDS_A_CALL, _looped, place, workers)
+        return _in_blocks(plan, place(problem), blocks, _SEEDS_A_CALL, _looped, place, workers)
 
-    plan, split = place(plan), workers < cores() and numbers > _WORTH_SPLITTING
+    split = workers < cores() and numbers > _WORTH_SPLITTING
     begin, advance, finish = (functools.partial(_compiled(f, on_cpu, split), plan) for f in _PROGRAMS)
     stepper = (
         functools.partial(_host_advance, host, plan) if host else functools.partial(advance, place(problem))

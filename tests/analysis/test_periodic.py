@@ -1,17 +1,27 @@
+import json
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from jmopso import periodic_points
 from jmopso.problems import henon_map
+from tests.helpers import output_of, start_python
 
 BOX = [-1.5, -1.5], [1.5, 1.5]
 PERIOD_4 = [[-0.656352, 0.382493], [-0.102629, 0.285508], [0.951695, -0.196906], [1.274976, -0.030789]]
 
 
+HUNDRED_KEYS = f"""
+import jmopso
+for key in range(100):
+    print(jmopso.periodic_points(jmopso.problems.henon_map, 4, *{BOX}, key=key).tolist())
+"""
+
+
 def test_the_four_henon_points_and_nothing_else():
-    for key in range(100):
-        np.testing.assert_allclose(periodic_points(henon_map, 4, *BOX, key=key), PERIOD_4, atol=1e-6)
+    lines = output_of(start_python("-c", HUNDRED_KEYS)).splitlines()  # a new process has optimised code
+    np.testing.assert_allclose([json.loads(line) for line in lines], [PERIOD_4] * 100, atol=1e-6)
 
 
 def test_other_periods():
