@@ -155,7 +155,27 @@ def order(*keys: jax.Array) -> jax.Array:
     n = len(keys[0])
     if n <= DENSE:
         return invert(positions(*keys))
-    return lax.sort((*map(sortable, keys), indices(n)), num_keys=len(keys))[-1]
+
+    # XLA sorts one array of integers several times faster than it sorts rows. So this is a radix sort,
+    # from the last digit up, with each row's place packed below its digit.
+    shift = (n - 1).bit_length()
+
+    def by_digit(rows: jax.Array, digit: jax.Array) -> tuple[jax.Array, None]:
+        def reordered() -> jax.Array:
+            packed = (take(digit, rows) << shift) | indices(n).astype(jnp.uint32)
+            return take(rows, lax.sort(packed) & (2**shift - 1))
+
+        return lax.cond((digit == digit[0]).all(), lambda: rows, reordered), None
+
+    digits = [digit for key in reversed(keys) for digit in _digits(sortable(key), 32 - shift)]
+    return lax.scan(by_digit, indices(n), jnp.stack(digits))[0]
+
+
+def _digits(integers: jax.Array, width: int) -> list[jax.Array]:
+    """Unsigned digits of `width` bits, the least significant first, that keep the integers' order."""
+    size = integers.dtype.itemsize
+    unsigned = lax.bitcast_convert_type(integers ^ np.iinfo(integers.dtype).min, np.dtype(f"u{size}"))
+    return [((unsigned >> low) & (2**width - 1)).astype(jnp.uint32) for low in range(0, 8 * size, width)]
 
 
 def order_and_positions(*keys: jax.Array) -> tuple[jax.Array, jax.Array]:
