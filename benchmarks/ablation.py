@@ -12,18 +12,8 @@ from jmopso import crowding, problems, ranking
 from jmopso.algorithms.protocol import algorithm, coefficient
 from jmopso.analysis import statistics
 
-SEEDS = 21
-PARTS = [
-    "fly",
-    "hunt",
-    "graft",
-    "mix",
-    "adaptive odds",
-    "graded reward",
-    "jumps",
-    "near partners",
-    "origin test",
-]
+SEEDS, MANY_SEEDS = 21, 500
+PARTS = ["fly", "hunt", "graft", "mix", "adaptive odds", "graded reward", "jumps", "near partners"]
 
 
 @algorithm
@@ -54,9 +44,6 @@ class Without(jmopso.AdaptiveMOPSO):
     def _jumps(self, state, draws):
         return jnp.where(self.lacks("jumps"), 0, super()._jumps(state, draws))
 
-    def _contenders(self, new, origins):
-        return super()._contenders(new, origins).replaced(jnp.full(self.size, self.lacks("origin test")), new)
-
 
 @algorithm
 class ByCrowding(jmopso.AdaptiveMOPSO):
@@ -69,6 +56,13 @@ def linked(x):
     """ZDT2's front, reached only where every variable is the square root of the first."""
     g = 1 + 9 * jnp.mean((x[1:] ** 2 - x[0]) ** 2)
     return x[0], g - x[0] ** 2 / g
+
+
+def collapses(variant) -> int:
+    """Too rare to show in 21 seeds: runs on ZDT4 that end below 90% of the best peer's hypervolume."""
+    case = CASES["zdt4"]
+    values = hypervolumes(jmopso.sweep(built_in(case), variant, seeds=MANY_SEEDS), case)
+    return int((values < 0.9 * case.best).sum())
 
 
 def main(write: bool) -> None:
@@ -93,7 +87,9 @@ def main(write: bool) -> None:
         columns.append(
             [f"{whole.mean():.4f}", *(f"{v.mean():.4f} {tests[label][2]}" for label, v in values.items())]
         )
-    publish("quality.md", "ablation", [["", *trials], *zip(variants, *columns, strict=True)], "", write)
+    columns.append([collapses(variant) for variant in variants.values()])
+    rows = [["", *trials, f"collapses in {MANY_SEEDS}"], *zip(variants, *columns, strict=True)]
+    publish("quality.md", "ablation", rows, "", write)
 
 
 if __name__ == "__main__":

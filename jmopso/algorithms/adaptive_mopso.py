@@ -52,7 +52,7 @@ class AdaptiveMOPSO(Algorithm[Elite]):
 
     def _learn(self, state: State[Elite], new: Points, draws: Draws) -> Elite:
         elite = state.memory
-        pool = self._contenders(new, elite.best).joined(elite.best)
+        pool = new.joined(elite.best)
         kept, rank = self._survivors(pool, self.size)
         v = jnp.concatenate([jnp.where(state.step > 1, new.x - elite.best.x, 0), elite.v])
         best, v, rank = take((pool, v, rank), pairs.rows_of(kept)[: self.size])
@@ -61,10 +61,6 @@ class AdaptiveMOPSO(Algorithm[Elite]):
         made = (elite.move[:, None] == indices(len(MOVES))[None, :]).astype(v.dtype)
         credit = _MEMORY * elite.credit + pairs.fold(jnp.add, made * earned[:, None])
         return Elite(best, v, rank, elite.move, credit, _MEMORY * elite.tries + pairs.fold(jnp.add, made))
-
-    def _contenders(self, new: Points, origins: Points) -> Points:
-        """A particle that its own origin dominates is dropped, so that no line takes over early."""
-        return new.only(~origins.dominates(new))
 
     def _reward(self, state: State[Elite], new: Points, survivors: Points) -> jax.Array:
         """More for each member that a particle dominates and, early in the run, for going far."""

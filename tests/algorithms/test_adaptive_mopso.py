@@ -13,9 +13,7 @@ def test_one_step_against_plain_loops():
     old, x, f, state, draws = a_step(jmopso.AdaptiveMOPSO(size=N), TWO, after=12)
     elite, progress = state.memory, state.step / 20
 
-    pool = [(f[i], i) for i in range(N) if not dominates(old.best.f[i], f[i])] + [
-        (row, None) for row in old.best.f
-    ]
+    pool = [(f[i], i) for i in range(N)] + [(row, None) for row in old.best.f]
     ranks = plain_ranks([row for row, _ in pool])
     last = np.sort(ranks)[N - 1]
     better, front = (
