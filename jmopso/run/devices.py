@@ -137,9 +137,9 @@ def _host_advance(host: HostEvaluator, plan: Plan, carry: Carry, until: np.ndarr
 @functools.cache
 def _compiled(function: Callable, on_cpu: bool, split: bool) -> Callable:
     skipped = _BARRIER_PASSES + ([] if split else [_SPLITTING_PASS])
-    return jax.jit(
-        function, compiler_options={"xla_disable_hlo_passes": ",".join(skipped)} if on_cpu else None
-    )
+    # XLA keeps to 256-bit vectors unless asked. A CPU that has no wider ones is not affected.
+    options = {"xla_disable_hlo_passes": ",".join(skipped), "xla_cpu_prefer_vector_width": 512}
+    return jax.jit(function, compiler_options=options if on_cpu else None)
 
 
 def _over_seeds(function: Callable, vectorize: bool, shared: tuple, own: tuple) -> Any:
