@@ -160,16 +160,20 @@ def target(arguments) -> None:
 def whole_process(*command, **environment) -> float:
     """Run Python, and return its peak memory in GB."""
     clean = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
-    process = subprocess.Popen(
-        [sys.executable, *map(str, command)],
-        env=clean | environment,
-        stdout=subprocess.DEVNULL,
-        stderr=subprocess.DEVNULL,
+    # A child's peak starts at its parent's, so a small launcher stands between it and this large process.
+    launcher = (
+        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True);"
+        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
     )
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise RuntimeError(f"{command} failed")
-    return usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+    done = subprocess.run(
+        [sys.executable, "-S", "-c", launcher, sys.executable, *map(str, command)],
+        env=clean | environment,
+        capture_output=True,
+        text=True,
+    )
+    if done.returncode:
+        raise RuntimeError(f"{command} failed:\n{done.stderr}")
+    return int(done.stdout.split()[-1]) / (1e9 if sys.platform == "darwin" else 1e6)
 
 
 def script(statement: str):
