@@ -5,6 +5,7 @@ python benchmarks/speed.py all --write     # every section, into the docs
 """
 
 import argparse
+import contextlib
 import functools
 import os
 import subprocess
@@ -260,14 +261,15 @@ def scaling(arguments) -> None:
         }
         seconds, _ = interleaved(jobs, 2 * arguments.repeats - 1)
         rows.append([name, *(f"{seconds[job] / seconds['base']:.1f}" for job in list(jobs)[1:])])
-    with open(os.devnull, "w") as sys.stderr:
-        seconds, _ = interleaved(
-            {shown: ours("DiversityMOPSO", zdt1, progress=shown) for shown in (False, True)},
-            10 * arguments.repeats,
-        )
-    sys.stderr = sys.__stderr__
-    change = seconds[True] / seconds[False] - 1
-    note = f"A progress bar changes the time of 64 seeds of DiversityMOPSO by {change:+.1%}."
+    with open(os.devnull, "w") as nowhere, contextlib.redirect_stderr(nowhere):
+        jobs = {shown: ours("DiversityMOPSO", zdt1, progress=shown) for shown in (False, True)}
+        # The cost is smaller than the machine's drift, so compare neighbours in time, and many of them.
+        pairs = [interleaved(jobs, 1)[0] for _ in range(50 * arguments.repeats)]
+    low, change, high = np.percentile([pair[True] / pair[False] - 1 for pair in pairs], [25, 50, 75])
+    note = (
+        f"A progress bar changes the time of 64 seeds of DiversityMOPSO by {change:+.1%} "
+        f"(median of {len(pairs)} pairs; quartiles {low:+.0%} and {high:+.0%})."
+    )
     publish("performance.md", "scaling", rows, note, arguments.write)
 
 
