@@ -13,7 +13,7 @@ from jmopso.algorithms.protocol import algorithm, coefficient
 from jmopso.analysis import statistics
 
 SEEDS, MANY_SEEDS = 21, 500
-PARTS = ["fly", "hunt", "graft", "mix", "adaptive odds", "graded reward", "jumps", "near partners"]
+PARTS = ["fly", "hunt", "graft", "mix", "adaptive odds", "opening", "graded reward", "jumps", "near partners"]
 
 
 @algorithm
@@ -29,12 +29,16 @@ class Without(jmopso.AdaptiveMOPSO):
     def _near(self):
         return jnp.where(self.lacks("near partners"), 0, jmopso.AdaptiveMOPSO._near)
 
-    def _odds(self, elite):
+    @property
+    def _opening(self):
+        return jnp.where(self.lacks("opening"), 0, jmopso.AdaptiveMOPSO._opening)
+
+    def _odds(self, elite, step):
         left = jnp.arange(4) != self.part
         odds = left * jnp.where(
-            self.lacks("adaptive odds"),
+            self.lacks("adaptive odds") & (step > self._opening),
             1,
-            super()._odds(elite._replace(credit=jnp.where(left, elite.credit, -1e-4))),
+            super()._odds(elite._replace(credit=jnp.where(left, elite.credit, -1e-4)), step),
         )
         return odds / odds.sum()
 

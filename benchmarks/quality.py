@@ -77,11 +77,12 @@ def against_the_best_peer(cases, default, half, hosted):
                 shares[1],
             ]
         )
-    matched = sum(np.median(half[name]) >= case.pymoo_nsga2 for name, case in cases.items())
+    matched = sum(np.median(half[name]) >= case.pymoo_nsga2 > 0 for name, case in cases.items())
     note = (
         f"At or above the best peer on {(ratios >= 1).sum()} of {len(cases)}; "
         f"the lowest ratio is {ratios.min():.2%}. "
-        f"With half the evaluations it matches pymoo's NSGA-II on {matched}.\n\n{setup()}"
+        f"With half the evaluations it matches pymoo's NSGA-II on {matched}, not counting 0 against 0."
+        f"\n\n{setup()}"
     )
     return rows, note
 

@@ -41,6 +41,7 @@ class AdaptiveMOPSO(Algorithm[Elite]):
     size: int = amount(100, most=5_000)
 
     _near: ClassVar[float] = 0.75  # how often a particle's partners are its neighbours
+    _opening: ClassVar[int] = 2  # steps of mostly flight, before a deceptive basin can take the elite
     _survivors: ClassVar = staticmethod(contributions.survivors)
 
     def _workspace(self, n_var: int, n_obj: int) -> int:
@@ -70,21 +71,21 @@ class AdaptiveMOPSO(Algorithm[Elite]):
         reach = variation.power(jnp.where(distance < 1, distance + 1e-9, 1), (1 - state.progress) / 2)
         return (0.2 + jnp.log2(1 + beaten)) * reach
 
-    def _odds(self, elite: Elite) -> jax.Array:
+    def _odds(self, elite: Elite, step: jax.Array) -> jax.Array:
         merit = ((elite.credit + 1e-4) / (elite.tries + 1e-2)) ** 2
+        merit = jnp.where(step <= self._opening, jax.nn.one_hot(FLY, len(MOVES), dtype=merit.dtype), merit)
         return _FLOOR + (1 - len(MOVES) * _FLOOR) * merit / merit.sum()
 
     def _propose(self, state: State[Elite], draws: Draws) -> tuple[jax.Array, Elite]:
         elite, space, x = state.memory, state.space, state.memory.best.x
         lot, r, coin, which = draws.uniforms(4, (self.size,))
-        move = settled(
-            total((lot >= edge).astype(jnp.int32) for edge in itertools.accumulate(self._odds(elite)[:-1]))
-        )
+        edges = itertools.accumulate(self._odds(elite, state.step)[:-1])
+        move = settled(total((lot >= edge).astype(jnp.int32) for edge in edges))
         leader, a, b = take(x, partners.draw(draws, elite.best, elite.rank, near=self._near))
 
         # Every move is w v + c (leader - x) + s (a - b), in a share of the variables and always in one.
         recipes: dict[int, tuple] = {
-            FLY: (0.5, r / 2, 0.15, 1.0),
+            FLY: (0.6, r / 2, 0.15, 1.0),
             HUNT: (0.0, 0.0, 0.5, 1.0),
             GRAFT: (0.0, 1.0, jnp.where(coin < 0.5, 0.5, 1.0), r / 2),
             MIX: (0.0, 1.0, 0.03, 0.25),

@@ -5,6 +5,7 @@ from pymoo.problems import get_problem
 
 import jmopso
 from jmopso import indicators, problems
+from jmopso.algorithms.adaptive_mopso import FLY
 from tests.algorithms.test_equations import TWO, D, N, a_step, close, numbers, rows
 from tests.helpers import dominates, plain_ranks
 
@@ -56,7 +57,7 @@ def test_one_step_against_plain_loops():
             )
         leader, (a, b) = min(partners[:2], key=lambda j: elite.rank[j]), x[partners[2:]]
         target, share = [
-            (x[i] + 0.5 * elite.v[i] + r[i] / 2 * (x[leader] - x[i]) + 0.15 * (a - b), 1),
+            (x[i] + 0.6 * elite.v[i] + r[i] / 2 * (x[leader] - x[i]) + 0.15 * (a - b), 1),
             (x[i] + 0.5 * (a - b), 1),
             (x[leader] + (0.5 if coin[i] < 0.5 else 1) * (a - b), r[i] / 2),
             (x[leader] + 0.03 * (a - b), 0.25),
@@ -65,6 +66,14 @@ def test_one_step_against_plain_loops():
         if jumping[i] < 0.8 * D / (D + 3) * (1 - progress**2):
             expected[int(where[i] * D)] += 0.05 * 4 * np.tan(np.pi * (u[i] - 0.5))
         close(state.x[i], expected.clip(-2, 2))
+
+
+def test_the_first_two_steps_are_mostly_flight():
+    algorithm = jmopso.AdaptiveMOPSO(size=400)
+    result = jmopso.minimize(
+        problems.get("zdt4"), algorithm, steps=4, record=lambda state: (state.memory.move == FLY).mean()
+    )
+    assert result.history[:2] == pytest.approx(0.88, abs=0.05) and (result.history[2:] < 0.7).all()
 
 
 def score(result, problem):
