@@ -12,7 +12,8 @@ from jmopso import crowding, problems, ranking
 from jmopso.algorithms.protocol import algorithm, coefficient
 from jmopso.analysis import statistics
 
-SEEDS, MANY_SEEDS = 21, 500
+SEEDS, MANY_SEEDS = 21, 300
+TRAPS = ("zdt4", "dtlz3", "wfg9")
 PARTS = ["fly", "hunt", "graft", "mix", "adaptive odds", "opening", "graded reward", "jumps", "near partners"]
 
 
@@ -62,11 +63,13 @@ def linked(x):
     return x[0], g - x[0] ** 2 / g
 
 
-def collapses(variant) -> int:
-    """Too rare to show in 21 seeds: runs on ZDT4 that end below 90% of the best peer's hypervolume."""
-    case = CASES["zdt4"]
-    values = hypervolumes(jmopso.sweep(built_in(case), variant, seeds=MANY_SEEDS), case)
-    return int((values < 0.9 * case.best).sum())
+def collapses(variants, case) -> list[int]:
+    """Too rare to show in 21 seeds: each variant's runs that end below 90% of the whole's median."""
+    values = {
+        label: hypervolumes(jmopso.sweep(built_in(case), variant, seeds=MANY_SEEDS), case)
+        for label, variant in variants.items()
+    }
+    return [int((v < 0.9 * np.median(values["whole"])).sum()) for v in values.values()]
 
 
 def main(write: bool) -> None:
@@ -91,9 +94,9 @@ def main(write: bool) -> None:
         columns.append(
             [f"{whole.mean():.4f}", *(f"{v.mean():.4f} {tests[label][2]}" for label, v in values.items())]
         )
-    columns.append([collapses(variant) for variant in variants.values()])
-    rows = [["", *trials, f"collapses in {MANY_SEEDS}"], *zip(variants, *columns, strict=True)]
-    publish("quality.md", "ablation", rows, "", write)
+    publish("quality.md", "ablation", [["", *trials], *zip(variants, *columns, strict=True)], "", write)
+    counts = [collapses(variants, CASES[name]) for name in TRAPS]
+    publish("quality.md", "collapses", [["", *TRAPS], *zip(variants, *counts, strict=True)], "", write)
 
 
 if __name__ == "__main__":
