@@ -135,11 +135,13 @@ class Report:
         comments = "".join(f"% {line}\n" for line in self._caption(indicator).splitlines())
         return comments + tables.latex(self._rows(indicator))
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
+        if not self.results:
+            return f"No cell finished. The first error: {tables.one_line(next(iter(self.failures.values())))}"
         return f"{tables.plain(self._rows(None))}\n\n{self._caption(None)}"
 
-    def _repr_markdown_(self) -> str:
-        return self.to_markdown()
+    def _repr_markdown_(self) -> str | None:
+        return self.to_markdown() if self.results else None
 
     def write(self, out: str | os.PathLike[str]) -> None:
         """Write runs.csv, summary.csv, summary.md, summary.tex, boxes.png and provenance.json."""

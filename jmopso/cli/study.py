@@ -26,7 +26,7 @@ def execute(arguments: argparse.Namespace) -> int:
     out = arguments.out or arguments.file.with_name(f"{arguments.file.stem}-results")
     with _executor(arguments) as executor:
         report = study.run(out, executor=executor, progress=True)
-    print(f"{report if report.results else 'No cell finished.'}\nWrote the tables to {out}")
+    print(f"{report}\nWrote the tables to {out}")
     for (problem, algorithm), error in report.failures.items():
         print(one_line(f"jmopso: {algorithm} on {problem} failed: {error}"), file=sys.stderr)
     return 1 if report.failures else 0

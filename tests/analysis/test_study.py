@@ -101,7 +101,9 @@ def test_a_failed_cell_does_not_stop_the_rest_and_names_stay_text(tmp_path):
     )
     assert pd.read_csv(tmp_path / "a" / "b" / "runs.csv")["problem"][0].startswith("'=")
     assert tables.comma_separated([[-1.5, "-x"]]) == "-1.5,'-x\n"
-    assert Study(["zdt1"], ["pso"]).run(tmp_path / "none").table.empty
+    assert "Friedman rank" in repr(report)
+    nothing = Study(["zdt1"], ["pso"]).run(tmp_path / "none")
+    assert nothing.table.empty and "The first error: ValueError: PSO takes 1 objective" in repr(nothing)
 
 
 def test_on_a_dask_cluster(finished, tmp_path):
