@@ -77,20 +77,15 @@ def test_a_mistake_is_one_line(command, message, capsys):
     assert message in line
 
 
-def test_ctrl_c_keeps_what_was_done(folder):
-    arguments = [
-        "run",
-        "zdt1",
-        "--algorithm",
-        "diversity-mopso",
-        "--seeds",
-        "3",
-        "--steps",
-        "20000000",
-        "--checkpoint",
-        "run.npz",
-    ]
-    process = start_python("-m", "jmopso", *arguments, cwd=folder)
+def test_ctrl_c_keeps_what_was_done(folder, request):
+    # When the tests run as a background job, their children are born ignoring Ctrl-C.
+    launch = (
+        "import runpy, signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
+        "runpy.run_module('jmopso', run_name='__main__')"
+    )
+    arguments = "run zdt1 --algorithm diversity-mopso --seeds 3 --steps 20000000 --checkpoint run.npz"
+    process = start_python("-c", launch, *arguments.split(), cwd=folder)
+    request.addfinalizer(process.kill)
     while process.poll() is None and not (folder / "run.npz").exists():
         time.sleep(0.05)
     process.send_signal(signal.SIGINT)
