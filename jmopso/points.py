@@ -76,6 +76,11 @@ def extent(f: jax.Array, mask: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jnp.where(low < jnp.inf, low, 0), jnp.where((span > 0) & (span < jnp.inf), span, 1)
 
 
+def divisor(lengths: jax.Array) -> jax.Array:
+    """Lengths with 0 turned to 1. A tiny floor would not do: XLA multiplies chained divisors, down to 0."""
+    return jnp.where(lengths > 0, lengths, 1)
+
+
 def least_by(violation: jax.Array, value: jax.Array) -> jax.Array:
     """Along the leading axis, the first index of the least `value` among the least violations."""
     keys = sortable(jnp.where(violation == fold(jnp.minimum, violation)[None], value, jnp.inf))

@@ -13,7 +13,7 @@ from jmopso import checks, dominance, pairs, pareto
 from jmopso.pairs import Columns, columns, count, indices, take
 from jmopso.parts.archive import Archive
 from jmopso.parts.draws import Draws
-from jmopso.points import Points, ahead, extent, least_by
+from jmopso.points import Points, ahead, divisor, extent, least_by
 
 
 class Scene(NamedTuple):
@@ -42,7 +42,7 @@ def _scaled(scene: Scene) -> tuple[jax.Array, jax.Array]:
 def sigma(scene: Scene, draws: Draws) -> jax.Array:
     """Mostaghim and Teich: the member whose direction from the archive's ideal point is nearest."""
     members = scene.archive.points
-    own, theirs = (f / jnp.linalg.norm(f, axis=1, keepdims=True).clip(min=1e-30) for f in _scaled(scene))
+    own, theirs = (f / divisor(jnp.linalg.norm(f, axis=1, keepdims=True)) for f in _scaled(scene))
     return take(members.x, pareto.nearest(own, theirs, mask=members.finite))
 
 

@@ -11,7 +11,7 @@ from jax import lax
 from jmopso import checks, dominance
 from jmopso.functions import summed_excess
 from jmopso.pairs import count
-from jmopso.points import Points
+from jmopso.points import Points, divisor
 from jmopso.problem import Problem
 from jmopso.result import Result
 from jmopso.space import Space
@@ -135,8 +135,8 @@ def _common_direction(
 
 
 def _unit(vectors: jax.Array) -> jax.Array:
-    vectors = vectors / abs(vectors).max(axis=-1, keepdims=True).clip(min=1e-30)  # or the norm might overflow
-    return vectors / jnp.linalg.norm(vectors, axis=-1, keepdims=True).clip(min=1e-30)
+    vectors = vectors / divisor(abs(vectors).max(axis=-1, keepdims=True))  # or the norm might overflow
+    return vectors / divisor(jnp.linalg.norm(vectors, axis=-1, keepdims=True))
 
 
 def _shortest_mix(rows: jax.Array) -> jax.Array:

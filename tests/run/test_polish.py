@@ -1,9 +1,11 @@
+import jax
 import numpy as np
 import optax
 import pytest
 
 import jmopso
 from jmopso import indicators
+from jmopso.run.polish import _unit
 from tests.helpers import flexible
 
 SHORT = jmopso.NSGA2(size=20)
@@ -38,6 +40,11 @@ def test_a_sweep_slides_up_to_a_constraint_in_the_users_signs():
     fine = jmopso.polish(problem, rough)
     check_never_worse(problem, rough, fine)
     assert np.asarray(fine.x)[np.asarray(fine.mask)].sum(axis=1).max() < 1.001
+
+
+def test_a_flat_function_has_no_direction_once_compiled():
+    slopes = np.array([[0, 0], [3, 4], [3e30, 4e30], [3e-30, 4e-30]], np.float32)
+    np.testing.assert_allclose(jax.jit(_unit)(slopes), [[0, 0]] + 3 * [[0.6, 0.8]], rtol=1e-6)
 
 
 def test_integers_stay_and_a_wild_optimizer_does_no_harm():
