@@ -70,10 +70,15 @@ def has_tracer(*trees: Any) -> bool:
 
 def is_tracing() -> bool:
     """Whether this code runs under jit, vmap, scan or any other transformation."""
-    trace_state = getattr(jax.extend.core, "get_opaque_trace_state", None) or jax.core.get_opaque_trace_state
-    current = trace_state()
+    home: Any = jax.extend.core if hasattr(jax.extend.core, "get_opaque_trace_state") else jax.core
+    current = home.get_opaque_trace_state()
     with jax.core.eval_context():
-        return current != trace_state()
+        return current != home.get_opaque_trace_state()
+
+
+def jax_setting(name: str) -> Any:
+    """A value from `jax.config`, whose attributes have type hints in only some releases."""
+    return getattr(jax.config, name)
 
 
 def x64_mode(enabled: bool) -> Any:

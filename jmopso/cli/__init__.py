@@ -12,6 +12,7 @@ import jax
 
 import jmopso
 from jmopso.cli import reproduce, run, score, study
+from jmopso.pytree import jax_setting
 
 
 class _Parser(argparse.ArgumentParser):
@@ -48,7 +49,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _use_compilation_cache() -> None:
     """Keep compiled code between commands, unless the user has set JAX's cache up or switched it off."""
-    if jax.config.jax_compilation_cache_dir is not None:  # type: ignore[attr-defined]
+    if jax_setting("jax_compilation_cache_dir") is not None:
         return
     try:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jmopso"

@@ -17,7 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jmopso import checks
 from jmopso.problem import Problem
-from jmopso.pytree import x64_mode
+from jmopso.pytree import jax_setting, x64_mode
 from jmopso.result import Result
 from jmopso.run import loop
 from jmopso.run.host import HostEvaluator
@@ -56,7 +56,7 @@ def cores() -> int:
 
 def devices() -> list[Any]:
     """This process's devices, or the one chosen with `jax.default_device`."""
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    chosen = jax_setting("jax_default_device")
     return jax.local_devices(backend=chosen) if chosen is None or isinstance(chosen, str) else [chosen]
 
 
@@ -66,7 +66,7 @@ def engine(plan: Plan, problem: Problem, seeds: int, host: HostEvaluator | None)
     if host is None and seeds > 1 and (len(available) > 1 or not on_cpu):
         return on_devices(plan, problem, seeds, available, vectorize=not on_cpu)
     place = functools.partial(jax.device_put, device=available[0])
-    workers = 1 if host or jax.config.jax_disable_jit else min(cores(), seeds)  # type: ignore[attr-defined]
+    workers = 1 if host or jax_setting("jax_disable_jit") else min(cores(), seeds)
     plan = place(plan)
     if host is None and seeds >= 2 * _SEEDS_A_CALL * workers and numbers <= _SMALL:
         count = workers * -(-seeds // (_SEEDS_A_CALL * workers))
