@@ -4,7 +4,7 @@ import jax.numpy as jnp
 
 from jmopso import pairs
 from jmopso.pairs import take
-from jmopso.points import Points
+from jmopso.points import Points, divisor
 from jmopso.space import Space
 
 
@@ -16,9 +16,7 @@ def offer(members: Points, new: Points, space: Space) -> Points:
     pool = members.joined(new)
     merit = pairs.positions(pool.violation, space.signed(pool.f)[:, 0])
     x = space.snap(pool.x)
-    apart = (abs(x[:, None, :] - x[None, :, :]) / jnp.where(space.width > 0, space.width, 1)[None]).sum(
-        axis=-1
-    )
+    apart = (abs(x[:, None, :] - x[None, :, :]) / divisor(space.width)[None]).sum(axis=-1)
     isolation = jnp.where(merit[:, None] < merit[None, :], apart, jnp.inf).min(axis=0)
     pool = pool.only(isolation > 0)
     return take(pool, pairs.order(pool.violation, -isolation)[: members.size])
