@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jmopso.core import checks
-from jmopso.fronts import numerals
 from jmopso.fronts.header_rows import (
     commented_header,
     declared_header,
@@ -38,7 +37,9 @@ from jmopso.fronts.headings import (
     listed,
     objective_columns,
 )
-from jmopso.fronts.text_tables import Row, Text, cleaned
+from jmopso.fronts.text_tables import Row, Text
+from jmopso.storage import numerals
+from jmopso.storage.text import cleaned
 
 _BLOCK = 10_000
 

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jmopso.fronts import numerals
 from jmopso.fronts.headings import (
     DIRECTED,
     GROUP,
@@ -20,7 +19,9 @@ from jmopso.fronts.headings import (
     listed,
     numbers_at,
 )
-from jmopso.fronts.text_tables import Row, Text, cleaned, within_limit, words
+from jmopso.fronts.text_tables import Row, Text, within_limit, words
+from jmopso.storage import numerals
+from jmopso.storage.text import cleaned
 
 
 def split_header(text: Text, chosen: Sequence[str | int] | None) -> tuple[list[Row], list[Row]]:

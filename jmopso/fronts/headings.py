@@ -5,8 +5,8 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from jmopso.core import checks
-from jmopso.fronts import numerals
-from jmopso.fronts.text_tables import cleaned
+from jmopso.storage import numerals
+from jmopso.storage.text import cleaned
 
 
 def _pattern(text: str) -> re.Pattern[str]:

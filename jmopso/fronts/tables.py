@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from jmopso.storage.text import as_text
+
 Rows = Iterable[Sequence[Any]]  # the first is the header
 
 _LATEX = {
@@ -64,11 +66,10 @@ def latex(rows: Rows) -> str:
 
 
 def comma_separated(rows: Rows) -> str:
-    """Numbers keep all their digits. Text that a spreadsheet would run as a formula gets a leading quote."""
+    """Numbers keep all their digits."""
 
     def field(cell: Any) -> Any:
-        is_formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
-        return f"'{one_line(cell)}" if is_formula else one_line(cell) if isinstance(cell, str) else cell
+        return as_text(one_line(cell)) if isinstance(cell, str) else cell
 
     output = io.StringIO()
     csv.writer(output, lineterminator="\n").writerows(map(field, row) for row in rows)

@@ -1,20 +1,19 @@
 """From a file's bytes to rows of text cells: compression, encoding and separator."""
 
 import bz2
-import codecs
-import contextlib
 import csv
 import gzip
 import itertools
 import lzma
 import re
-import unicodedata
 import zlib
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from jmopso.storage.text import cleaned, decoded
 
 LIMITS = {
     "bytes after unpacking": 500_000_000,
@@ -24,12 +23,6 @@ LIMITS = {
 }
 _SAMPLE = 500
 _OPENERS: dict[bytes, Callable[..., Any]] = {b"\xfd7zXZ": lzma.open, b"\x1f\x8b": gzip.open, b"BZh": bz2.open}
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 # Spreadsheets' error values end in "!" or "?" in every language, but for "not available" and a few more.
 _ERROR = r"(?i:N/?[ABDV]|I/T|Н/Д|SAKNAS|PUUTTUU|YOK|GETTING_DATA|DIV/0|[\w/¡¿]+[!?])(?![^\s,;\"])"  # noqa: RUF001
 # A blank line or a comment, but not an error value or a header that begins with a "#" column.
@@ -51,7 +44,7 @@ class Text:
     """A file's lines. They are split into cells on demand, since that is slow."""
 
     def __init__(self, path: Path) -> None:
-        text = _decoded(_unpacked(path))
+        text = decoded(_unpacked(path))
         if "\r" in text:
             text = text.replace("\r\n", "\n").replace("\r", "\n")
         within_limit("lines", text.count("\n"))
@@ -132,12 +125,6 @@ def words(line: str) -> list[str]:
     return [cleaned(word).strip('"') for word in _WORD.findall(line)]
 
 
-def cleaned(cell: str) -> str:
-    if not cell.isascii():
-        cell = unicodedata.normalize("NFKC", cell).replace("\N{MINUS SIGN}", "-")
-    return cell.strip(" \t\0\ufeff\u200b\x1a")
-
-
 def _swapped(texts: Iterable[str]) -> list[str]:
     """With points and commas exchanged, since NumPy reads only decimal points."""
     return "\n".join(texts).encode().translate(_OTHER_MARK).decode().split("\n")
@@ -159,31 +146,6 @@ def _unpacked(path: Path) -> bytes:
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x93NUMPY")):
         raise ValueError("this is a workbook or a binary file, not text: save it as CSV")
     return data
-
-
-def _decoded(data: bytes) -> str:
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
-            return data.decode(encoding)
-    if b"\0" in data and data.count(0) > len(data) / 4:
-        return data.decode("utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be")
-    with contextlib.suppress(UnicodeDecodeError):
-        return data.decode("utf-8-sig")
-    text = data.decode("utf-8-sig", "surrogateescape")
-    strays = re.findall("[\udc80-\udcff]", text)
-    if 3 * len(strays) <= len(re.findall("[^\x00-\x7f]", text)):
-        return re.sub(
-            "[\udc80-\udcff]", lambda stray: chr(ord(stray[0]) - 0xDC00), text
-        )  # UTF-8, but for slips
-    # Numbers and separators are the same in every code page, so a wrong guess can only garble labels.
-    # Japanese has its non-ASCII bytes in runs; Western text has them mostly alone.
-    in_runs = 2 * len(b"".join(re.findall(rb"[\x80-\xff]{2,}", data))) > len(
-        re.findall(rb"[\x80-\xff]", data)
-    )
-    try:
-        return data.decode("cp932" if in_runs else "cp1252")
-    except UnicodeDecodeError:
-        return data.decode("latin-1")
 
 
 def _separator(lines: list[str]) -> str | None:

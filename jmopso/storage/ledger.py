@@ -15,7 +15,8 @@ import numpy as np
 from jmopso.core.functions import Values, summed_excess
 from jmopso.core.problem import Problem
 from jmopso.core.table import from_columns, objective_names, to_columns, variable_names
-from jmopso.storage.ledger_file import LedgerFile, as_text
+from jmopso.storage.ledger_file import LedgerFile
+from jmopso.storage.text import as_text
 
 _SAME_POINT = 1e-9  # of each variable's range: a spreadsheet drops the last digits
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from jmopso.storage.disk import atomically
+from jmopso.storage.text import decoded
 
 _MOST_BYTES = 2 * 2**30
 
@@ -21,7 +22,7 @@ class LedgerFile:
                 f"the ledger {path} is over the limit of 2 GB: keep its best rows, or start a new one"
             )
         self._data = path.read_bytes() if path.exists() else b""
-        self.rows = self._read(_decoded(self._data), needed)
+        self.rows = self._read(decoded(_whole_characters(self._data)), needed)
 
     def __enter__(self) -> "LedgerFile":
         """Bring the file into our own form, cell for cell, so that rows can be added to it."""
@@ -85,22 +86,16 @@ class LedgerFile:
         return [dict.fromkeys(self._header, "") | dict(zip(header, cells, strict=False)) for cells in rows]
 
 
-def as_text(cell: Any) -> str:
-    """Text that a spreadsheet would run as a formula gets a leading quote."""
-    return f"'{cell}" if str(cell).lstrip().startswith(("=", "+", "-", "@", "'")) else str(cell)
-
-
 def _lines(rows: list[list[str]]) -> bytes:
     output = io.StringIO()
     csv.writer(output, lineterminator="\n").writerows(rows)
     return output.getvalue().encode()
 
 
-def _decoded(data: bytes) -> str:
-    if data[:2] in (b"\xff\xfe", b"\xfe\xff"):
-        return data.decode("utf-16")
+def _whole_characters(data: bytes) -> bytes:
+    """Without a last character that a kill has cut in two."""
     try:
-        return data.decode("utf-8-sig")
+        data.decode()
     except UnicodeDecodeError as error:
-        torn = error.reason == "unexpected end of data"
-        return data.decode("utf-8-sig", "ignore") if torn else data.decode("cp1252", "replace")
+        return data[: error.start] if error.reason == "unexpected end of data" else data
+    return data

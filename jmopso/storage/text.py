@@ -1,0 +1,47 @@
+"""Text on its way to and from spreadsheets."""
+
+import codecs
+import contextlib
+import re
+import unicodedata
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def decoded(data: bytes) -> str:
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return data.decode(encoding)
+    if b"\0" in data and data.count(0) > len(data) / 4:
+        return data.decode("utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be")
+    with contextlib.suppress(UnicodeDecodeError):
+        return data.decode("utf-8-sig")
+    text = data.decode("utf-8-sig", "surrogateescape")
+    strays = re.findall("[\udc80-\udcff]", text)
+    if 3 * len(strays) <= len(re.findall("[^\x00-\x7f]", text)):  # UTF-8, but for slips
+        return re.sub("[\udc80-\udcff]", lambda stray: chr(ord(stray[0]) - 0xDC00), text)
+    # Numbers and separators are the same in every code page, so a wrong guess can only garble labels.
+    # Japanese has its non-ASCII bytes in runs; Western text has them mostly alone.
+    in_runs = 2 * len(b"".join(re.findall(rb"[\x80-\xff]{2,}", data))) > len(
+        re.findall(rb"[\x80-\xff]", data)
+    )
+    try:
+        return data.decode("cp932" if in_runs else "cp1252")
+    except UnicodeDecodeError:
+        return data.decode("latin-1")
+
+
+def cleaned(cell: str) -> str:
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFKC", cell).replace("\N{MINUS SIGN}", "-")
+    return cell.strip(" \t\0\ufeff\u200b\x1a")
+
+
+def as_text(cell: str) -> str:
+    """Text that a spreadsheet would run as a formula, or strip of a quote, gets a leading quote."""
+    return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@", "'")) else cell
