@@ -6,6 +6,7 @@ import functools
 import itertools
 import math
 import re
+import unicodedata
 from dataclasses import field
 from typing import Any
 
@@ -113,7 +114,11 @@ def _loosely(text: str) -> tuple:
     try:
         number = float(text.replace(",", "."))
     except ValueError:
-        return ("none",) if text.strip() in ("", "<NA>") else (text.strip().lower(),)
+        return (
+            ("none",)
+            if text.strip() in ("", "<NA>")
+            else (unicodedata.normalize("NFC", text).strip().lower(),)
+        )
     return ("none",) if math.isnan(number) else (float(f"{number:.12g}"),)
 
 

@@ -39,12 +39,12 @@ def from_columns(
     for kind, heading in zip(layout.entry_kinds(), variable_names(layout, objectives), strict=True):
         if heading not in table:
             raise ValueError(f"{name} has no column for the variable {heading!r}")
+        numbers: list[float] = []
         try:
-            columns.append(
-                kind.position(np.array([_number(kind, cell) for cell in table[heading]], float), np)
-            )
+            numbers.extend(_number(kind, cell) for cell in table[heading])
         except (TypeError, ValueError) as error:
-            raise ValueError(f"{name}, column {heading!r}: {error}") from None
+            raise ValueError(f"{name}, row {len(numbers) + 1}, column {heading!r}: {error}") from None
+        columns.append(kind.position(np.array(numbers, float), np))
     return np.column_stack(columns)
 
 

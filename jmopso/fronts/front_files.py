@@ -6,6 +6,7 @@ A sample of the rows settles what each column is. All rows are then read, and he
 import collections
 import itertools
 import os
+import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -81,6 +82,7 @@ def read_front_file(
 
 def _fronts(path: Path, chosen: Sequence[str | int] | None, decimal: str | None) -> FrontFile:
     text = Text(path)
+    _settle_lone_commas(text, decimal)
     declared = declared_header(text)
     above, data = split_header(text, chosen)
     headers = [declared] if declared else headers_above(above, data) or commented_header(text, data)
@@ -112,6 +114,25 @@ def _fronts(path: Path, chosen: Sequence[str | int] | None, decimal: str | None)
     return FrontFile(_grouped(f, keys), [column.name for column in objectives], maximize)
 
 
+def _settle_lone_commas(text: Text, decimal: str | None) -> None:
+    """Lines such as 0,25 are two whole numbers, or one with a decimal comma."""
+    lines = [text.lines[index].strip() for index in text.sample()]
+    pairs = [match for line in lines if (match := re.fullmatch(r"(-?\d+),(\d+)([eE][-+]?\d+)?", line))]
+    if text.separator != "," or not pairs or sum("," in line for line in lines) > len(pairs):
+        return
+    has_one_column = (
+        len(pairs) < len(lines)  # a heading or a number that has no comma
+        or any(re.match(r"0\d", pair[2]) for pair in pairs)
+        or len({pair[1] for pair in pairs}) == 1 < len({pair[2] for pair in pairs})
+    )
+    if decimal == ",":
+        text.separator = None
+    elif decimal is None and has_one_column:
+        raise ValueError(
+            f"{pairs[0][0]!r} could be one number or two; give the decimal option: ',' for one, '.' for two"
+        )
+
+
 def _refuse_counters(line: int, f: np.ndarray, objectives: list[Column]) -> None:
     """A column that goes 0, 1, 2 or 1, 2, 3, perhaps with repeats and fresh starts, may be no objective."""
     is_whole = [all(numerals.whole(cell) is not None for cell in column.cells) for column in objectives]
@@ -133,7 +154,7 @@ def _is_repeated_text(column: Column) -> bool:
 
 def _decimal_mark(text: Text, rows: list[Row], objectives: list[Column]) -> str:
     cells = [(row.line, row.cells[column.place]) for row in rows for column in objectives]
-    return numerals.decimal_mark(cells, text.separator)
+    return numerals.decimal_mark(cells, text.separator, "give the decimal option")
 
 
 def _read(

@@ -28,8 +28,11 @@ class Ledger:
         self._problem, layout = problem, problem.layout
         self._objectives = objective_names(problem.names, problem.n_obj)
         self._others = [name for name in ("constraints", "equalities") if getattr(problem, name)]
-        needed = [*variable_names(layout, self._objectives), *self._objectives, *map(self._own, self._others)]
-        self.file = LedgerFile(path, [self._own("call"), *needed, self._own("error")], needed)
+        variables = variable_names(layout, self._objectives)
+        needed = [*variables, *self._objectives, *map(self._own, self._others)]
+        choices = {name for name, kind in zip(variables, layout.entry_kinds(), strict=True) if kind.options}
+        header = [self._own("call"), *needed, self._own("error")]
+        self.file = LedgerFile(path, header, needed, [name for name in needed if name not in choices])
         rows = self.file.rows
         columns = {name: [row[name] for row in rows] for name in needed}
         x = from_columns(layout, columns, self._objectives, f"the ledger {path}")

@@ -14,12 +14,18 @@ _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 MARKS = tuple(_PATTERNS)
 
 
-def value(cell: str, decimal: str) -> float | None:
-    """The cell's number if it is written with that decimal mark, else None."""
+def plain(cell: str, decimal: str) -> str | None:
+    """The cell's number as Python writes it, if it has that decimal mark; else None."""
     if not _PATTERNS[decimal].fullmatch(cell):
         return None
-    digits = re.sub(r"[, ']" if decimal == "." else r"[. ']", "", cell)
-    return float(digits.replace(",", ".").lower().replace("d", "e"))
+    return (
+        re.sub(r"[, ']" if decimal == "." else r"[. ']", "", cell).replace(",", ".").lower().replace("d", "e")
+    )
+
+
+def value(cell: str, decimal: str) -> float | None:
+    text = plain(cell, decimal)
+    return None if text is None else float(text)
 
 
 def is_number(cell: str) -> bool:
@@ -35,7 +41,7 @@ def is_fraction(cell: str) -> bool:
     return any(number % 1 for mark in MARKS if (number := value(cell, mark)))
 
 
-def decimal_mark(cells: list[tuple[int, str]], separator: str | None) -> str:
+def decimal_mark(cells: list[tuple[int, str]], separator: str | None, cure: str) -> str:
     """The one mark that explains all the `(line, cell)` numbers of a file; "" if none of them has a mark."""
     proof: dict[str, tuple[int, str]] = {}
     either_way = None
@@ -53,6 +59,4 @@ def decimal_mark(cells: list[tuple[int, str]], separator: str | None) -> str:
     line, cell = either_way
     if separator == ";" and "," in cell:
         return ","
-    raise ValueError(
-        f"line {line}: the mark in {cell!r} could be for decimals or for thousands; give the decimal option"
-    )
+    raise ValueError(f"line {line}: the mark in {cell!r} could be for decimals or for thousands; {cure}")

@@ -92,6 +92,45 @@ def test_earlier_measurements_are_used_and_kept(job):
 
 
 @pytest.mark.parametrize(
+    "text",
+    [
+        'rate,flag,on,error,time,constraints\n0.25,größe,0,"-1,500",-2.5,"-2,000"\n',
+        "rate;flag;on;error;time;constraints\n0,25;größe;0;-1.500;-2,5;-0.5 -1.0\n",
+        "rate;flag;on;error;time;constraints\n0,25;gro\u0308ße;0;\u22121\u00a0500;-2,5;0\n",
+        "rate, flag, on, error, time, constraints\n0.25, größe, 0, -1500, -2.5, 0\n",
+    ],
+)
+def test_numbers_as_people_write_them(job, text):
+    job.path.write_text(text, encoding="utf-8")
+    for _ in range(2):  # the second time, from the file as it was written back
+        assert job().front()[1].tolist() == [[-1500, -2.5]]
+    assert not job.calls
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('rate,flag,on,error,time,constraints\n1,-O2,0,"1,500",2,0\n', "line 2.*decimals or for thousands"),
+        ("rate,flag,on,error,time,constraints\n1,-O2,0,1,2,0\nn/a,-O2,0,1,2,0\n", "row 2, column 'rate'"),
+        ("Trials\nrate,flag,on,error,time,constraints\n", "first line must be the header"),
+    ],
+)
+def test_what_cannot_be_read_is_named(job, text, message):
+    job.path.write_text(text)
+    with pytest.raises(ValueError, match=message):
+        job()
+    assert job.path.read_text() == text
+
+
+def test_a_column_of_notes_is_kept(job):
+    job()
+    pd.read_csv(job.path).assign(Remarks="seen, twice").to_csv(job.path, index=False)
+    job(evaluations=200)
+    remarks = pd.read_csv(job.path)["Remarks"]
+    assert remarks[0] == "seen, twice" and remarks.isna().sum() == len(job.calls) > 0
+
+
+@pytest.mark.parametrize(
     ("change", "message"),
     [
         ({"names": ["error", "cost"]}, "lacks 'cost' and it also has 'time'"),
