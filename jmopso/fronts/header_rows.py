@@ -148,18 +148,25 @@ def refuse_pandas_header(text: Text, data: list[Row], objectives: list[Column]) 
     """A first row of 0, 1 is a point only where pandas cannot have written the file, or it fits the front."""
     (line, cells), count = data[0], len(objectives)
     is_one_block = text.numbers[-1] - line < len(text.lines) or text.separator in (",", ";")
-    if len(data) < 2 or not is_numbered_by_pandas(cells) or not is_one_block or not cells[-1]:
+    if (
+        len(data) < 2
+        or not is_numbered_by_pandas(cells)
+        or not is_one_block
+        or _used_width(data[:1]) < _used_width(data)
+    ):
         return
     is_bare = [[bool(re.fullmatch(r"-?\d+", cell)) for cell in column.cells[1:]] for column in objectives]
     if any(any(flags) and not all(flags) for flags in is_bare):  # pandas writes 1.0 among fractions
         return
-    if all(map(all, is_bare)) and all(len(column.cells) == len(data) for column in objectives):
-        f = np.array([column.cells for column in objectives], float).T
+    may_be_point = all(map(all, is_bare)) or not cells[-1]  # pandas ends no line with a separator
+    rows = [[row.cells[column.place].replace(",", ".") for column in objectives] for row in data]
+    if may_be_point and all(numerals.value(cell, ".") is not None for row in rows for cell in row):
+        f = np.array([[numerals.value(cell, ".") for cell in row] for row in rows], float)
         if ((f[1:] < f[0]).any(axis=1) & (f[1:] > f[0]).any(axis=1)).all():
             return
     raise ValueError(
-        f"line {line}: {', '.join(cells)} could be pandas' header or a point; head the columns f1, f2, "
-        "or give the columns option as "
+        f"line {line}: {', '.join(filter(None, cells))} could be pandas' header or a point; "
+        "head the columns f1, f2, or give the columns option as "
         f"{' '.join(map(str, range(count)))} for a header, or as "
         f"{' '.join(str(column.place + 1) for column in objectives)} for a point"
     )

@@ -26,12 +26,12 @@ def decoded(data: bytes) -> str:
     if 3 * len(strays) <= len(re.findall("[^\x00-\x7f]", text)):  # UTF-8, but for slips
         return re.sub("[\udc80-\udcff]", lambda stray: chr(ord(stray[0]) - 0xDC00), text)
     # Numbers and separators are the same in every code page, so a wrong guess can only garble labels.
-    # Japanese has its non-ASCII bytes in runs; Western text has them mostly alone.
-    in_runs = 2 * len(b"".join(re.findall(rb"[\x80-\xff]{2,}", data))) > len(
-        re.findall(rb"[\x80-\xff]", data)
-    )
+    # Japanese has its non-ASCII bytes in runs; Western text has them alone, or paired inside a word.
+    high = re.sub(rb"(?<![\x80-\xff])[A-Za-z][\x80-\xff]{2}(?=[a-z])", b"\x80 \x80", data)
+    in_runs = sum(map(len, re.findall(rb"[\x80-\xff]{2,}", high)))
+    is_japanese = 2 * in_runs > len(re.findall(rb"[\x80-\xff]", high))
     try:
-        return data.decode("cp932" if in_runs else "cp1252")
+        return data.decode("cp932" if is_japanese else "cp1252")
     except UnicodeDecodeError:
         return data.decode("latin-1")
 

@@ -208,3 +208,29 @@ def test_score_says_when_it_estimates(tmp_path, capsys, no_cache):
     np.savetxt(tmp_path / "wide.txt", f)
     (volume, _), note = score(capsys, tmp_path / "wide.txt", "--reference", 1)
     assert 0.9 < volume < 1.01 and "estimate" in note and "column 13 (min)" in note
+
+
+def test_a_trailing_separator_does_not_hide_pandas_header(write):
+    with pytest.raises(ValueError, match="pandas' header"):
+        read(write("0,1,\n2.25,7.5,\n3.5,4.125,\n"))
+
+
+@pytest.mark.parametrize(
+    ("text", "values"),
+    [("0,5\n0,25\n", [0.5, 0.25]), ("cost\n1,5\n2,25\n", [1.5, 2.25]), ("3,5\n-1,05\n", [3.5, -1.05])],
+)
+def test_one_column_of_decimal_commas(write, text, values):
+    with pytest.raises(ValueError, match="one number or two"):
+        read(write(text))
+    assert read(write(text), decimal=",") == [[[value] for value in values]]
+    assert np.shape(read(write(text), decimal=".")) == (1, 2, 2)
+    assert read(write("3,5\n4,2\n")) == [[[3, 5], [4, 2]]]
+
+
+@pytest.mark.parametrize(
+    ("names", "encoding"),
+    [(["Größe", "Maße"], "cp1252"), (["produção", "ação"], "cp1252"), (["質量", "費用"], "cp932")],
+)
+def test_names_survive_a_code_page(tmp_path, names, encoding):
+    (tmp_path / "a.csv").write_text(",".join(names) + "\n0.5,1.5\n", encoding=encoding)
+    assert read_front_file(tmp_path / "a.csv").names == names
