@@ -26,16 +26,16 @@ def repaired(problem: Problem, points: Any) -> Any:
     return np.array([mend(point.copy()) for point in points]) if problem.host else jax.vmap(mend)(points)
 
 
+def inside(problem: Problem, points: Any) -> np.ndarray:
+    """Flat NumPy points in the box, and whole where they must be."""
+    (lower, upper), x = problem.box(), np.asarray(points, float)
+    whole = problem.layout.is_integer() & ~problem.layout.is_log()
+    return np.where(whole, x.round().clip(np.ceil(lower), np.floor(upper)), x.clip(lower, upper))
+
+
 def evaluated_at(problem: Problem, points: np.ndarray) -> np.ndarray:
-    """Where a run would evaluate flat NumPy points: in the box, whole where they must be, and repaired."""
-    (lower, upper), layout = problem.box(), problem.layout
-    whole = layout.is_integer() & ~layout.is_log()
-
-    def inside(x: Any) -> np.ndarray:
-        x = np.asarray(x, float)
-        return np.where(whole, x.round().clip(np.ceil(lower), np.floor(upper)), x.clip(lower, upper))
-
-    points = inside(points)
+    """Where a run would evaluate flat NumPy points: inside, and repaired."""
+    points = inside(problem, points)
     if problem.repair is None or not len(points):
         return points
-    return inside(repaired(problem, points if problem.host else jnp.asarray(points)))
+    return inside(problem, repaired(problem, points if problem.host else jnp.asarray(points)))

@@ -43,7 +43,7 @@ class HostEvaluator:
 
     def begin(self, plan: Plan, key: np.ndarray) -> Carry:
         self._last_key = key
-        return _begin(self.counted(plan), key)
+        return loop.begun(self.counted(plan), key)
 
     def counted(self, plan: Plan) -> Plan:
         """With the true numbers of constraints and equalities, once a call has shown them."""
@@ -166,7 +166,6 @@ def _is_not_the_functions_fault(error: Exception) -> bool:
     )
 
 
-_begin = programs.jit(loop.begin)
 _noise_key = jax.jit(loop.noise_key)
 
 

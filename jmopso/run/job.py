@@ -14,7 +14,7 @@ import numpy as np
 from jmopso.algorithms import AdaptiveMOPSO
 from jmopso.algorithms.protocol import Algorithm, check_fit
 from jmopso.algorithms.start import Start, read_start, with_known
-from jmopso.core import checks, programs, tally
+from jmopso.core import checks, tally
 from jmopso.core.problem import Problem, Traits
 from jmopso.core.pytree import float_dtype, has_tracer, x64_mode
 from jmopso.core.result import ENDINGS, Result
@@ -33,8 +33,6 @@ from jmopso.run.resume import resumed
 from jmopso.storage import disk, fingerprint
 from jmopso.storage.checkpoint import CheckpointFile
 from jmopso.storage.ledger import Ledger
-
-_begin = programs.jit(loop.begin)
 
 
 class Job:
@@ -163,7 +161,7 @@ class Job:
                 plan = self.host.counted(plan)
             _check_memory(plan, keys)
             earlier = (
-                resumed(file, stored, plan.algorithm, _begin(plan, keys[0]), keys)
+                resumed(file, stored, plan.algorithm, loop.begun(plan, keys[0]), keys)
                 if file and stored
                 else None
             )
@@ -239,7 +237,7 @@ def _check_memory(plan: Plan, keys: np.ndarray) -> None:
     def size(tree: Any) -> int:
         return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
-    carry = _begin.of(plan, keys[0]).eval_shape(plan, keys[0])
+    carry = loop.begun.of(plan, keys[0]).eval_shape(plan, keys[0])
     if any(jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key) for leaf in jax.tree.leaves(carry.log)):
         raise TypeError("record must return plain arrays: use jax.random.key_data for a key")
     checks.fits_in_memory(

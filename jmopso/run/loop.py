@@ -55,6 +55,9 @@ def begin(plan: Plan, key: jax.Array) -> Carry:
     return Carry(state, log, tuple(stop.begin(state) for stop in plan.stops))
 
 
+begun = programs.jit(begin)
+
+
 def ending(plan: Plan, carry: Carry) -> jax.Array:
     """The code of why the run has ended: 0 if it has not."""
     state = carry.state

@@ -22,7 +22,7 @@ from jmopso.core import evaluation, programs
 from jmopso.core.functions import Values
 from jmopso.core.problem import Problem
 from jmopso.core.pytree import float_dtype
-from jmopso.core.repair import repaired
+from jmopso.core.repair import inside, repaired
 from jmopso.core.result import Result
 from jmopso.core.space import Space
 from jmopso.core.state import Budget
@@ -36,11 +36,9 @@ _last_programs: dict[int, str] = {}  # by the hash of an algorithm and its space
 
 def probe_points(problem: Problem, count: int = _PROBES) -> np.ndarray:
     """Fixed flat positions, spread over the box."""
-    (lower, upper), layout = problem.box(), problem.layout
+    lower, upper = problem.box()
     shares = np.arange(1, count * problem.n_var + 1).reshape(count, -1) * (5**0.5 - 1) / 2 % 1
-    x = lower + shares * (upper - lower)
-    whole = layout.is_integer() & ~layout.is_log()
-    return np.where(whole, x.round().clip(np.ceil(lower), np.floor(upper)), x)
+    return inside(problem, lower + shares * (upper - lower))
 
 
 values_at = programs.jit(Problem.values)

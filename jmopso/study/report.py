@@ -74,7 +74,7 @@ class Report:
                 ):
                     counts = len(f), np.nan if used == UNKNOWN else int(used), int(failures)
                     rows.append([*cell.labels, seed, *yardstick.score(f).values(), *counts, *settings])
-            self._notes[getattr(yardstick, "note", "")] = None
+            self._notes[yardstick.note] = None
         return pd.DataFrame(rows, columns=_COLUMNS + varying)
 
     def _chosen(self, indicator: str | None) -> str:
