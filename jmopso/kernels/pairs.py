@@ -226,7 +226,16 @@ def first_largest(values: jax.Array) -> jax.Array:
 def rows_of(mask: jax.Array) -> jax.Array:
     """The indices of the True entries, then of the others."""
     n = len(mask)
-    return lax.sort(jnp.where(mask, indices(n) - n, indices(n)), is_stable=False) % n
+
+    def counted() -> jax.Array:
+        """A CPU's sort would mispredict half its branches."""
+        so_far = jnp.cumsum(mask, dtype=jnp.int32)
+        return invert(jnp.where(mask, so_far - 1, so_far[-1] + indices(n) - so_far))
+
+    return lax.platform_dependent(
+        cpu=counted,
+        default=lambda: lax.sort(jnp.where(mask, indices(n) - n, indices(n)), is_stable=False) % n,
+    )
 
 
 def differs(sorted_columns: Columns) -> jax.Array:

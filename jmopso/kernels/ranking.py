@@ -36,17 +36,22 @@ def _peel(rows: Columns, n_obj: int, needed: int) -> jax.Array:
     def in_words(column: jax.Array, padding: float | bool) -> jax.Array:
         return jnp.pad(column, (0, -n % 32), constant_values=padding).reshape(-1, 32)
 
-    def pack(flags: jax.Array) -> jax.Array:
-        return jnp.where(flags, bit[None, :, None], 0).sum(axis=1, dtype=jnp.uint32)
-
     others, own = pairs.settled(([in_words(column, jnp.inf) for column in rows], list(rows)))
-    a, b = [column[:, :, None] for column in others], [column[None, None, :] for column in own]
-    in_objectives = no_worse(a[1 : n_obj + 1], b[1 : n_obj + 1]) & better_somewhere(a[1:], b[1:])
-    dominators = pack((a[0] < b[0]) | ((a[0] == b[0]) & in_objectives))
+    b = [column[None, None, :] for column in own]
+
+    def some_bits(part: slice) -> jax.Array:
+        a = [column[:, part, None] for column in others]
+        in_objectives = no_worse(a[1 : n_obj + 1], b[1 : n_obj + 1]) & better_somewhere(a[1:], b[1:])
+        return jnp.where((a[0] < b[0]) | ((a[0] == b[0]) & in_objectives), bit[None, part, None], 0)
+
+    # In four strands, as in a pair pass.
+    strands = pairs.total(some_bits(slice(low, low + 8)) for low in range(0, 32, 8))
+    dominators = pairs.settled(strands).sum(axis=1, dtype=jnp.uint32)
 
     def peel(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         rank, left = carry
-        left = (dominators & pack(in_words(left, False)[:, :, None])).max(axis=0) != 0
+        words = jnp.where(in_words(left, False), bit[None], 0).sum(axis=1, dtype=jnp.uint32)
+        left = (dominators & words[:, None]).max(axis=0) != 0
         return rank + left.astype(jnp.int32), left
 
     start = (jnp.zeros(n, jnp.int32), jnp.ones(n, bool))
