@@ -52,8 +52,13 @@ def register(
 
     def flatten(node: T) -> tuple[list[Any], tuple[object, ...]]:
         static, dynamic = names()
-        children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in dynamic]
-        return children, tuple(hashable(getattr(node, name)) for name in static)
+        return [getattr(node, name) for name in dynamic], tuple(
+            [hashable(getattr(node, name)) for name in static]
+        )
+
+    def flatten_with_keys(node: T) -> tuple[list[Any], tuple[object, ...]]:
+        children, settings = flatten(node)
+        return list(zip(map(jax.tree_util.GetAttrKey, names()[1]), children, strict=True)), settings
 
     def unflatten(settings: tuple[object, ...], children: Any) -> T:
         node, (static, dynamic) = object.__new__(cls), names()
@@ -61,7 +66,7 @@ def register(
         vars(node).update(zip(static + dynamic, [*values, *children], strict=True))
         return node
 
-    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
     return cls
 
 

@@ -64,12 +64,13 @@ class State(Generic[Memory]):
     def progress(self) -> jax.Array:
         """The share of the budget spent, in steps or in evaluations, whichever is further on."""
         dtype, budget = self.x.dtype, self.budget
-        by_steps = self.step.astype(dtype) / budget.steps.astype(dtype)
-        in_laps = (self.step % budget.horizon).astype(dtype) / budget.horizon.astype(dtype)
+        is_endless = budget.steps == UNLIMITED  # then schedules repeat
+        by_steps = self.step.astype(dtype) / jnp.where(is_endless, budget.horizon, budget.steps).astype(dtype)
         by_evaluations = self.evaluations.astype(dtype) / budget.evaluations.astype(dtype)
-        limited = budget.evaluations < UNLIMITED
-        otherwise = jnp.where(budget.steps < UNLIMITED, 0, in_laps)  # with no limit, schedules repeat
-        return jnp.minimum(jnp.maximum(by_steps, jnp.where(limited, by_evaluations, otherwise)), 1)
+        otherwise = jnp.where(budget.evaluations < UNLIMITED, by_evaluations, 0)
+        return jnp.where(
+            is_endless, by_steps - jnp.floor(by_steps), jnp.maximum(by_steps, otherwise).clip(max=1)
+        )
 
     def __repr__(self) -> str:
         return f"State(step={self.step})"
