@@ -124,13 +124,11 @@ def _loosely(text: str) -> tuple:
 
 def path_name(path: tuple) -> str:
     """`rate`, `layers[0].weight`, or `x` for a variable that stands alone."""
-    steps = (f"[{key.idx}]" if hasattr(key, "idx") else f".{_key(key)}" for key in path)
-    name = "".join(steps)
+    name = "".join(f".{key.key}" if isinstance(getattr(key, "key", None), str) else str(key) for key in path)
+    # A user's class opens from a file as a mapping from whole paths, which must get the same names.
+    name = re.sub(r"\['(.*?)'\]", r".\1", name.replace(".[", "["))
+    name = re.sub(r"<flat index (\d+)>", r"\1", name)
     return name[1:] if name.startswith(".") else f"x{name}"
-
-
-def _key(key: Any) -> Any:
-    return key.name if hasattr(key, "name") else key.key
 
 
 @dataclasses.dataclass(frozen=True)

@@ -63,6 +63,26 @@ def test_users_own_containers_open_without_their_code(tmp_path):
     assert jmopso.minimize(problem, SWARM, start=loaded, steps=1).mask.any()
 
 
+@jax.tree_util.register_pytree_node_class
+class Keyless(tuple):
+    def tree_flatten(self):
+        return self, None
+
+    @classmethod
+    def tree_unflatten(cls, _, children):
+        return cls(children)
+
+
+def test_a_model_keeps_its_column_names_through_a_file(tmp_path):
+    """As in Flax, whose containers hold dicts with text and numbers for keys."""
+    lower = Network({"layers": {0: {"kernel": np.zeros(2)}}}, Keyless([{"b": 0.0}]))
+    problem = jmopso.Problem(lambda x: (x.weights["layers"][0]["kernel"].sum(), -x.bias[0]["b"]), lower, 1)
+    result = jmopso.minimize(problem, SWARM, steps=2)
+    jmopso.save(tmp_path / "result", result)
+    table = jmopso.load(tmp_path / "result").table()
+    assert {"weights.layers[0].kernel[1]", "bias[0].b"} < set(table) and table.equals(result.table())
+
+
 @pytest.mark.parametrize("name", [path.name.split(".")[0] for path in sorted(DATA.glob("*.v1.npz"))])
 def test_version_1_files_open_and_carry_on(name):
     """Each file is a checkpoint of this call, stopped at step 2."""
