@@ -1,19 +1,18 @@
 """NSGA3, SMSEMOA and CMOPSO beside the fastest peer that has each: front quality and warm speed.
 
-python benchmarks/baselines.py                                   # most of the time goes to pymoo's CMOPSO
-python benchmarks/baselines.py --seeds 4 --problems zdt1 dtlz2 --algorithms NSGA3
+python benchmarks/baselines.py --write
+python benchmarks/baselines.py --seeds 200 --problems osy --algorithms SMSEMOA
 """
 
 import argparse
-import time
 
 import numpy as np
-import peers
 from common import CORES, built_in, hypervolumes, peer_pool, publish, setup
-from suite import CASES, EVALUATIONS
+from speed import interleaved, ours, theirs
+from suite import CASES
 
 PEERS = {"NSGA3": "genoxide-nsga3", "SMSEMOA": "genoxide-smsemoa", "CMOPSO": "pymoo-cmopso"}
-# Their recorded median hypervolumes, in that order. genoxide's own BNH has another box, so it is only timed.
+# Their recorded median hypervolumes, in that order, for where a peer is too slow to run many seeds.
 RECORDED = {
     "zdt1": (0.71909, 0.72028, 0.7181),
     "zdt2": (0.44327, 0.44458, 0.44474),
@@ -38,41 +37,48 @@ RECORDED = {
 }
 
 
-def seconds(function, *arguments, **options):
-    begin = time.perf_counter()
-    return function(*arguments, **options), time.perf_counter() - begin
+def cells(pool, name: str, algorithm: str, seeds: int, repeats: int) -> list[str]:
+    """Our median hypervolume as a share of the peer's, and our speed as a multiple of its speed."""
+    case, peer, recorded = CASES[name], PEERS[algorithm], RECORDED[name][list(PEERS).index(algorithm)]
+    if recorded is None:  # the peer takes minutes for a run
+        return ["", ""]
+    is_slow = algorithm == "CMOPSO" or (algorithm == "SMSEMOA" and case.n_obj > 2)
+    jobs = {
+        "ours": ours(algorithm, built_in(case), seeds=seeds),
+        "peer": theirs(
+            pool, peer, case, (CORES if algorithm == "CMOPSO" else 4 * CORES) if is_slow else seeds
+        ),
+    }
+    seconds, outputs = interleaved(jobs, 1 if algorithm == "CMOPSO" else repeats)
+    own = np.median(hypervolumes(outputs["ours"], case))
+    # genoxide's own BNH has another box.
+    other = (
+        recorded if is_slow or name == "bnh" else np.median([case.hypervolume(f) for f in outputs["peer"]])
+    )
+    rate = {job: len(outputs[job]) / seconds[job] for job in jobs}
+    found = [
+        f"{own / other:.1%}" if other > 0.01 else f"{own:.2f} against 0",
+        f"{rate['ours'] / rate['peer']:.1f}x",
+    ]
+    print(name, algorithm, *found, *(f"{value:.3g}/s" for value in rate.values()), flush=True)
+    return found
 
 
-def row(pool, name: str, algorithm: str, seeds: int) -> list:
-    import jax
-
-    import jmopso
-
-    case, peer, theirs = CASES[name], PEERS[algorithm], RECORDED[name][list(PEERS).index(algorithm)]
-    problem, ours = built_in(case), getattr(jmopso, algorithm)()
-
-    def run(evaluations):
-        return jax.block_until_ready(jmopso.sweep(problem, ours, seeds=seeds, evaluations=evaluations))
-
-    run(2 * ours.size)  # compiles
-    result, spent = seconds(run, EVALUATIONS)
-    median, rate = np.median(hypervolumes(result, case)), seeds / spent
-    cells = [name, algorithm, f"{median:.4f}", f"{median / theirs:.1%}" if theirs else "", f"{rate:.3g}"]
-    if theirs is None:
-        return [*cells, "", ""]
-    peer_seeds = CORES if peer.startswith("pymoo") else seeds
-    peers.sweep(pool, CORES, peer, case, CORES, steps=2)  # imports
-    peer_rate = peer_seeds / seconds(peers.sweep, pool, CORES, peer, case, peer_seeds)[1]
-    return [*cells, f"{peer_rate:.3g}", f"{rate / peer_rate:.1f}x"]
+def main(problems: list[str], algorithms: list[str], seeds: int, repeats: int, write: bool) -> None:
+    header = ["problem", *(label for each in algorithms for label in (f"{each}: HV", "speed"))]
+    with peer_pool() as pool:
+        rows = [
+            [name, *(cell for each in algorithms for cell in cells(pool, name, each, seeds, repeats))]
+            for name in problems
+        ]
+    publish("quality.md", "baselines", [header, *rows], setup("genoxide", "pymoo"), write)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--problems", nargs="+", choices=CASES, default=list(CASES), metavar="NAME")
     parser.add_argument("--algorithms", nargs="+", choices=PEERS, default=list(PEERS))
-    parser.add_argument("--seeds", type=int, default=22)
-    given = parser.parse_args()
-    header = ["problem", "algorithm", "median HV", "of the peer's", "runs/s", "peer's runs/s", "speed"]
-    with peer_pool() as pool:
-        rows = [row(pool, name, ours, given.seeds) for ours in given.algorithms for name in given.problems]
-    publish("algorithms.md", "baselines", [header, *rows], setup("genoxide", "pymoo"), write=False)
+    parser.add_argument("--seeds", type=int, default=64)
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--write", action="store_true", help="update docs/quality.md")
+    main(**vars(parser.parse_args()))

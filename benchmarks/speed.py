@@ -69,7 +69,7 @@ def theirs(pool, peer: str, case, seeds: int, **options):
     """A job in warm processes. Of the two ways to treat copies, it takes the faster."""
     job = functools.partial(peers.sweep, pool, CORES, peer, case, **options)
     job(CORES, steps=2)
-    if peer in ("genoxide-nsga2", "genoxide-smsemoa", "pymoo-nsga2"):
+    if peer in ("genoxide-nsga2", "genoxide-nsga3", "genoxide-smsemoa", "pymoo-nsga2"):
         ways = {
             flag: functools.partial(job, max(seeds // 8, min(CORES, seeds)), eliminate_duplicates=flag)
             for flag in (True, False)
