@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -10,6 +11,8 @@ from tests.helpers import QUICK
 
 os.environ["XLA_FLAGS"] = QUICK
 programs._MOST_PROGRAMS = 2000  # the tests share many; their memory maps still set a limit
+gc.set_threshold(50_000, 20, 100)  # tracing makes many objects, and full collections free few of them
+jax.config.update("jax_traceback_in_locations_limit", 0)  # lowering is quicker without source lines
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -25,7 +28,7 @@ def compilation_cache(tmp_path_factory):
     jax.config.update("jax_enable_compilation_cache", False)
 
 
-# Together these take a quarter of the suite's time. `make test-all` runs them too.
+# These would take CI past its 15 minutes. `make test-all` runs them too.
 SLOW = (
     "test_a_notebook_runs",
     "test_four_devices",
@@ -36,6 +39,8 @@ SLOW = (
     "test_on_a_dask_cluster",
     "test_predator_moves_average",
     "test_reproduce",
+    "test_tiny_sizes[3-",
+    "test_tiny_sizes[7-",
     "test_true_fronts_can_be_reached",
     "test_the_four_henon_points",
     "test_two_processes",

@@ -15,9 +15,9 @@ from jmopso.algorithms import BY_NAME
 
 ROOT = Path(__file__).parents[1]
 # Compiling is most of the suite's time, so it asks LLVM for quick, unoptimised code.
-QUICK = "--xla_backend_optimization_level=0" + " --xla_cpu_use_fusion_emitters=false" * (
-    jax.__version_info__ < (0, 11)
-)
+QUICK = "--xla_backend_optimization_level=0"
+if jax.__version_info__ < (0, 11):
+    QUICK += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
 SIZE = 20
 SINGLE_OBJECTIVE = (jmopso.PSO, jmopso.FPO)
 

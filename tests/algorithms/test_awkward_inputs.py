@@ -1,6 +1,7 @@
 """Inputs that have tripped other optimisers, over every algorithm that they apply to."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -204,6 +205,11 @@ def test_everything_at_once(algorithm):
         assert in_box(noise, -1e-6, 1.001e-3) and (len(f) == 1 or np.ptp(noise) > 0)
 
 
+@functools.cache
+def very_wide(objectives):
+    return jmopso.Problem(None, np.zeros(10**7), 1, n_obj=objectives)
+
+
 @every_algorithm
 def test_requests_past_memory_are_refused(algorithm):
     problem = flexible(algorithm)
@@ -211,6 +217,5 @@ def test_requests_past_memory_are_refused(algorithm):
         jmopso.minimize(problem, algorithm, steps=10**7, record=lambda state: jnp.zeros(10**6))
     with pytest.raises(ValueError, match=r"10,000,000 seeds would need about [\d,.]+ GB.*fewer"):
         jmopso.sweep(problem, dataclasses.replace(algorithm, size=2000), seeds=10**7)
-    wide = jmopso.Problem(None, np.zeros(10**7), 1, n_obj=n_obj(algorithm))
     with pytest.raises(ValueError, match=r"GB.*lower size"):
-        dataclasses.replace(algorithm, size=2000).init(0, wide)
+        dataclasses.replace(algorithm, size=2000).init(0, very_wide(n_obj(algorithm)))
