@@ -107,23 +107,25 @@ def volumes(x: jax.Array, y: jax.Array, z: jax.Array) -> jax.Array:
     bottom = take(y, owner)
     owner, left, bottom = settled((owner, left, bottom))
 
-    def sweep(carry: tuple, points: tuple) -> tuple[tuple, None]:
+    depths = jnp.diff(z, append=jnp.full(1, REFERENCE, z.dtype))
+    in_fours = [jnp.pad(column, (0, -n % 4)).reshape(-1, 4) for column in (own, x, y, depths)]
+
+    def sweep(four: jax.Array, carry: tuple) -> tuple:
         right, top, volume = carry
+        points = [lax.dynamic_index_in_dim(column, four, keepdims=False) for column in in_fours]
         for index, px, py, depth in zip(*points, strict=True):
             right = jnp.where((index > owner) & (py <= bottom), jnp.minimum(right, px), right)
             top = jnp.where((index > owner) & (px <= left), jnp.minimum(top, py), top)
             area = (right - left).clip(min=0) * (top - bottom).clip(min=0)
             volume = volume + jnp.where(index >= owner, area * depth, 0)
-        return (right, top, volume), None
+        return right, top, volume
 
-    depths = jnp.diff(z, append=jnp.full(1, REFERENCE, z.dtype))
-    in_fours = [jnp.pad(column, (0, -n % 4)).reshape(-1, 4) for column in (own, x, y, depths)]
+    def swept(rows: Any, unroll: int | None = None) -> jax.Array:
+        return lax.fori_loop(0, (rows + 3) // 4, sweep, (right, top, jnp.zeros_like(left)), unroll=unroll)[2]
 
-    def swept(unroll: int) -> jax.Array:
-        return lax.scan(sweep, (right, top, jnp.zeros_like(left)), tuple(in_fours), unroll=unroll)[0][2]
-
-    # An accelerator launches several kernels for each pass. Unrolled in full, it takes a minute to compile.
-    volume = lax.platform_dependent(cpu=lambda: swept(1), default=lambda: swept(5))
+    # A CPU stops before the padding, which has no depth. An accelerator launches several kernels for each
+    # pass, and unrolled in full it takes a minute to compile.
+    volume = lax.platform_dependent(cpu=lambda: swept(count(z < REFERENCE)), default=lambda: swept(n, 5))
     return volume[:n] + pairs.sums(volume[n:], owner[n:], n)
 
 
