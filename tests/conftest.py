@@ -30,20 +30,27 @@ def compilation_cache(tmp_path_factory):
 
 # These would take CI past its 15 minutes. `make test-all` runs them too.
 SLOW = (
+    "test_a_huge_inertia",
     "test_a_notebook_runs",
+    "test_a_whole_run_lowers_for_cuda_and_tpu[20-",
+    "test_extreme_sizes[300-",
     "test_four_devices",
+    "test_integer_variables[",
     "test_it_does_as_well_through_from_pymoo",
     "test_it_is_the_default_and_nears",
     "test_killed_halfway",
     "test_killed_twenty_times",
+    "test_mw_fronts_bound",
+    "test_no_point_beats_a_true_front",
     "test_on_a_dask_cluster",
     "test_predator_moves_average",
     "test_reproduce",
+    "test_the_four_henon_points",
     "test_tiny_sizes[3-",
     "test_tiny_sizes[7-",
     "test_true_fronts_can_be_reached",
-    "test_the_four_henon_points",
     "test_two_processes",
+    "test_without_jit",
 )
 
 
