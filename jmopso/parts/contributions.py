@@ -112,8 +112,7 @@ def volumes(x: jax.Array, y: jax.Array, z: jax.Array) -> jax.Array:
 
     def sweep(four: jax.Array, carry: tuple) -> tuple:
         right, top, volume = carry
-        points = [lax.dynamic_index_in_dim(column, four, keepdims=False) for column in in_fours]
-        for index, px, py, depth in zip(*points, strict=True):
+        for index, px, py, depth in zip(*take(in_fours, four), strict=True):
             right = jnp.where((index > owner) & (py <= bottom), jnp.minimum(right, px), right)
             top = jnp.where((index > owner) & (px <= left), jnp.minimum(top, py), top)
             area = (right - left).clip(min=0) * (top - bottom).clip(min=0)
