@@ -24,15 +24,16 @@ BLACK_BOXES = ("portfolio", "transport", "battery", "barrier", "knapsack", "sphe
 task_of = functools.cache(lambda name: (TASKS | {"wall": wall})[name]())
 
 
-def score(name, algorithm=None, host=False, seeds=SEEDS):
+def scores(name, algorithm=None, host=False, seeds=SEEDS):
     task = task_of(name)
     results = jmopso.sweep(as_problem(task, host), algorithm, seeds=seeds, evaluations=task.evaluations)
-    return np.median(
-        [
-            share(task, x[mask])
-            for x, mask in zip(np.asarray(results.x), np.asarray(results.mask), strict=True)
-        ]
-    )
+    return [
+        share(task, x[mask]) for x, mask in zip(np.asarray(results.x), np.asarray(results.mask), strict=True)
+    ]
+
+
+def score(name, algorithm=None, host=False, seeds=SEEDS):
+    return np.median(scores(name, algorithm, host, seeds))
 
 
 def timed(function, *arguments):
@@ -72,6 +73,12 @@ def table(write):
         rows.append([name, *ours, hosted, best, f"{theirs[best][0]:.2f}", f"{theirs[best][1]:.1f}"])
         print(*rows[-1], flush=True)
     publish("quality.md", "real", rows, setup("pymoo", "optuna"), write)
+
+
+def spread(write):
+    found = np.percentile(scores("sphere", host=True, seeds=10), [0, 50, 100])
+    rows = [["10 seeds", "worst", "median", "best"], ["sphere as a black box", *(f"{v:.2f}" for v in found)]]
+    publish("quality.md", "spread", rows, "", write)
 
 
 def without(**tactics):
@@ -161,7 +168,7 @@ def picture(write):
         ax.figure.savefig(DOCS / "front.png", dpi=110)
 
 
-SECTIONS = {section.__name__: section for section in (table, ablation, misled, picture)}
+SECTIONS = {section.__name__: section for section in (table, spread, ablation, misled, picture)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(
