@@ -4,7 +4,8 @@ import moocore
 import numpy as np
 from scipy import optimize
 
-from .task import Task, integer_front, linear_front, smooth_front, stack, two_fits, with_distance
+from .exact import integer_front, linear_front, smooth_front, stack, two_fits, with_distance, with_noise
+from .task import Task
 
 
 def portfolio() -> Task:
@@ -86,7 +87,7 @@ def materials() -> Task:
 def noisy() -> Task:
     """Each value is measured with an error of a tenth of the front's range."""
     centre = np.random.default_rng(7).uniform(0.2, 0.8, 9)
-    return with_distance(lambda x: 2 * ((x[..., 1:] - centre) ** 2).sum(-1), 10, noise=0.1)
+    return with_noise(with_distance(lambda x: 2 * ((x[..., 1:] - centre) ** 2).sum(-1), 10), 0.1)
 
 
 def wide() -> Task:

@@ -4,7 +4,8 @@ import moocore
 import numpy as np
 from scipy import optimize
 
-from .task import Task, integer_front, linear_front, smooth_front, stack, weights, with_distance
+from .exact import integer_front, linear_front, smooth_front, stack, weights, with_distance, with_noise
+from .task import Task
 
 
 def concave(g, lower, upper, n: int, **more) -> Task:
@@ -68,7 +69,7 @@ def rings() -> Task:
         r = (f[..., 0] ** 2 + (f[..., 1] / 20) ** 2) ** 0.5
         return stack((r - 1.05) * (1.6 - r), (r - 1.7) * (3 - r), (r - 3.2) * (5 - r))
 
-    task.constraints = bands
+    task.constraints, task.joint = bands, True  # they call the objectives, so each call counts
     return task
 
 
@@ -125,12 +126,8 @@ def shaky() -> Task:
         lambda t, u: (0.01 + ((u - centre - 0.3 * (t - 0.5)) ** 2).sum(-1)) ** 0.5 - 0.1, 2.0, 6.0, 8
     )
     plain, exact = task.objectives, task.exact()
-    task.objectives, task.exact, task.noise = (
-        lambda x: plain(x) / np.array([1, 20]),
-        lambda: exact / [1, 20],
-        0.08,
-    )
-    return task
+    task.objectives, task.exact = lambda x: plain(x) / np.array([1, 20]), lambda: exact / [1, 20]
+    return with_noise(task, 0.08)
 
 
 def broad() -> Task:

@@ -1,155 +1,154 @@
-"""A problem with an exact front, the ways to work that front out, and the score.
-
-Every function takes NumPy or JAX arrays, one point or a batch. All objectives are minimised.
-`share(task, x)` scores a result: 1 is the hypervolume of 100 well-chosen points of the exact front.
-"""
+"""A problem with a reference front, its score, and the way to state it to jmopso. All is minimised."""
 
 import dataclasses
 import functools
 import itertools
 from collections.abc import Callable
 
+import jax
+import jax.numpy as jnp
 import moocore
 import numpy as np
-from scipy import optimize
+
+POINTS = 100  # the most that a result may hold
 
 
 @dataclasses.dataclass(eq=False)
 class Task:
+    """Its functions take one flat point of floats, in JAX."""
+
     objectives: Callable
     lower: np.ndarray
     upper: np.ndarray
-    exact: Callable[[], np.ndarray]
+    exact: Callable[[], np.ndarray] | None = None  # the reference front
     constraints: Callable | None = None  # feasible at or under 0
     equalities: Callable | None = None  # feasible within 1e-4 of 0
-    kind: str = "real"  # or "log", "binary", or "choice": an unordered option from 0 to upper
-    noise: float = 0.0  # the deviation added to each objective; the score uses the values without it
+    kind: str | np.ndarray = "real"  # or log, integer, binary or choice; one for all, or one for each
+    sampled: Callable | None = None  # (x, key): the noisy objectives, which are all that a solver sees
+    joint: bool = False  # constraints and equalities come only with a counted call of the objectives
+    host: bool = False  # a solver gets values, and no formulas
     differentiable: bool = False  # whether a solver may be told so
     evaluations: int = 25_000
+    make: Callable | None = None  # builds it anew
+
+    @property
+    def kinds(self) -> np.ndarray:
+        return np.broadcast_to(self.kind, self.lower.shape)
+
+    def outputs(self, x, key=None) -> tuple:
+        """Objectives, constraints and equalities. There is noise only with a key."""
+        g, h = (fn(x) if fn else jnp.zeros(0) for fn in (self.constraints, self.equalities))
+        return self.objectives(x) if key is None else self.sampled(x, key), g, h
 
 
-def stack(*values):
-    return values[0].__array_namespace__().stack(values, axis=-1)
+def built(make: Callable[[], Task], **more) -> Callable[[], Task]:
+    """A function that gives the task, built on its first call."""
+    return functools.cache(lambda: dataclasses.replace(make(), make=make, **more))
 
 
-def weights(n: int = 400) -> np.ndarray:
-    """Pairs of weights over many orders of magnitude, so that the objectives' units do not matter."""
-    w = 1 / (1 + np.geomspace(1e-4, 1e4, n))
-    return np.column_stack([w, 1 - w])
+@functools.cache
+def _compiled(task: Task, transform: Callable | None) -> Callable:
+    with jax.enable_x64(False):
+        task = task.make()  # a copy: JAX 0.10 mixes up a NumPy constant that is traced in both precisions
+    return jax.jit(jax.vmap(transform(task) if transform else task.outputs))
 
 
-def linear_front(costs: np.ndarray, **model) -> np.ndarray:
-    """The front of a linear programme: its vertices, and the edges between them."""
-    ends = np.array([costs @ optimize.linprog(w @ costs, **model).x for w in weights()])
-    return np.concatenate([np.linspace(a, b, 30) for a, b in itertools.pairwise(ends)])
+def values(task: Task, x: np.ndarray, key=None, transform: Callable | None = None) -> list[np.ndarray]:
+    """The outputs at each row in float64, or those of the function `transform(task)`."""
+    x = np.asarray(x, float)
+    size = 1 if len(x) == 1 else len(x) + -len(x) % 50  # so that few sizes compile
+    keys = [] if key is None else [jax.random.split(key, size)]
+    with jax.enable_x64(True):
+        columns = _compiled(task, transform)(np.resize(x, (size, x.shape[1])), *keys)
+    return [np.asarray(column)[: len(x)] for column in columns]
 
 
-def integer_front(costs: np.ndarray, rows: optimize.LinearConstraint) -> np.ndarray:
-    """The front of a 0-1 programme with whole costs: tighten the second objective until nothing fits."""
-    found, cap = [], np.inf
-    while True:
-        both = [rows, optimize.LinearConstraint(costs[1], ub=cap)]
-        best = optimize.milp(
-            costs[0], constraints=both, integrality=1, bounds=(0, 1), options={"mip_rel_gap": 0}
-        )
-        if not best.success:
-            return np.array(found)
-        found.append(costs @ best.x.round())
-        cap = found[-1][1] - 0.5
+def sizes(task: Task) -> list[int]:
+    """How many objectives, constraints and equalities there are."""
+    return [column.shape[1] for column in values(task, task.lower[None])]
 
 
-def smooth_front(task: Task) -> np.ndarray:
-    """The front of a convex problem with equalities, by weighted sums."""
-    x, found = (task.lower + task.upper) / 2, []
-    for w in weights():
-        x = optimize.minimize(
-            lambda x, w=w: task.objectives(x) @ w, x, method="SLSQP", bounds=np.c_[task.lower, task.upper],
-            constraints={"type": "eq", "fun": task.equalities}, options={"ftol": 1e-12, "maxiter": 500},
-        ).x  # fmt: skip
-        found.append(task.objectives(x))
-    return np.array(found)
+def feasible(f: np.ndarray, g: np.ndarray, h: np.ndarray) -> np.ndarray:
+    """With a little room for a solver that rounds to float32."""
+    return np.isfinite(f).all(1) & (g <= 1e-5).all(1) & (abs(h) <= 1.2e-4).all(1)
 
 
-def two_fits(a: np.ndarray, p: np.ndarray, b: np.ndarray, q: np.ndarray, bound: float, **more) -> Task:
-    """|a x - p|^2 against |b x - q|^2."""
-
-    def objectives(x):
-        return stack(((x @ a.T - p) ** 2).sum(-1), ((x @ b.T - q) ** 2).sum(-1))
-
-    def exact():
-        aa, bb = a.T @ a, b.T @ b
-        x = np.array([np.linalg.solve(u * aa + v * bb, u * a.T @ p + v * b.T @ q) for u, v in weights(300)])
-        assert abs(x).max() <= bound
-        return objectives(x)
-
-    return Task(objectives, np.full(a.shape[1], -bound), np.full(a.shape[1], bound), exact, **more)
-
-
-def with_distance(g: Callable, n: int, **more) -> Task:
-    """ZDT1's front, where `g(x)` is 0."""
-
-    def objectives(x):
-        height = 1 + g(x)
-        return stack(x[..., 0], height - (x[..., 0] * height) ** 0.5)
-
-    t = np.linspace(0, 1, 2000)
-    return Task(objectives, np.zeros(n), np.ones(n), lambda: np.column_stack([t**2, 1 - t]), **more)
-
-
-def violation(task: Task, x: np.ndarray) -> np.ndarray:
-    excess = np.zeros(len(x))
-    if task.constraints:
-        excess += np.maximum(task.constraints(x), 0).sum(-1)
-    if task.equalities:
-        excess += np.maximum(abs(task.equalities(x)) - 1e-4, 0).sum(-1)
-    return excess
+def best_rows(f: np.ndarray, count: int = POINTS) -> np.ndarray:
+    """The non-dominated rows, less those that add least hypervolume, until `count` are left."""
+    rows = np.flatnonzero(moocore.is_nondominated(f))
+    ref = f[rows].max(0) + 0.1 * np.ptp(f[rows], axis=0)
+    while len(rows) > count:
+        rows = np.delete(rows, moocore.hv_contributions(f[rows], ref=ref).argmin())
+    return rows
 
 
 @functools.cache
 def yardstick(task: Task) -> tuple[np.ndarray, np.ndarray, float]:
-    """The exact front's ideal point and range, and the hypervolume of its best 100 points."""
+    """The reference front's ideal point and range, and the hypervolume of its best 100 points."""
     front = moocore.filter_dominated(task.exact())
     ideal, span = front.min(0), np.ptp(front, axis=0)
     z = (front - ideal) / span
-    while len(z) > 100:
-        z = np.delete(z, moocore.hv_contributions(z, ref=1.1).argmin(), axis=0)
-    return ideal, span, moocore.hypervolume(z, ref=1.1)
+    return ideal, span, moocore.hypervolume(z[best_rows(z)], ref=1.1)
 
 
 def share(task: Task, x: np.ndarray) -> float:
-    """The score of at most 100 points, evaluated again in float64 and without noise."""
+    """The score of at most 100 points, in float64 and without noise: 1 is as good as the reference front."""
     x = np.clip(np.asarray(x, float), task.lower, task.upper)
-    assert len(x) <= 100 and (task.kind in ("real", "log") or (x % 1 == 0).all())
-    x = x[violation(task, x) <= 1e-5] if len(x) else x
-    ideal, span, best = yardstick(task)
-    return moocore.hypervolume((task.objectives(x) - ideal) / span, ref=1.1) / best if len(x) else 0.0
+    assert len(x) <= POINTS and (x[:, ~np.isin(task.kinds, ("real", "log"))] % 1 == 0).all()
+    if not len(x):
+        return 0.0
+    f, g, h = values(task, x)
+    f, (ideal, span, best) = f[feasible(f, g, h)], yardstick(task)
+    return moocore.hypervolume((f - ideal) / span, ref=1.1) / best if len(f) else 0.0
+
+
+def flat(x, xp=np):
+    """A point or points of `as_problem`, as the task takes them."""
+    return xp.concatenate(jax.tree.leaves(x), axis=-1).astype(float)
+
+
+def _variables(task: Task):
+    """A declaration for each run of variables of one kind."""
+    import jmopso
+
+    def declared(kind, columns):
+        lower, upper = task.lower[columns], task.upper[columns]
+        return {
+            "real": jmopso.Real(lower, upper),
+            "log": jmopso.Real(lower, upper, log=True),
+            "integer": jmopso.Integer(lower, upper),
+            "binary": jmopso.Binary(shape=len(columns)),
+            "choice": jmopso.Choice(int(upper[0]) + 1, shape=len(columns)),
+        }[kind]
+
+    runs = itertools.groupby(range(len(task.lower)), task.kinds.__getitem__)
+    variables = [declared(kind, list(columns)) for kind, columns in runs]
+    return variables if len(variables) > 1 else variables[0]
 
 
 def as_problem(task: Task, host: bool = False):
-    """The task as a user would declare it."""
-    import jax
-
+    """The task as a user would declare it. With `host`, as a black box whatever it is."""
     import jmopso
 
-    n = len(task.lower)
-    variables = {
-        "real": lambda: jmopso.Real(task.lower, task.upper, shape=n),
-        "log": lambda: jmopso.Real(task.lower, task.upper, log=True, shape=n),
-        "binary": lambda: jmopso.Binary(shape=n),
-        "choice": lambda: jmopso.Choice(int(task.upper[0]) + 1, shape=n),
-    }[task.kind]()
+    host = host or task.host
+    joint = host or task.joint
+    limits = {"constraints": task.constraints, "equalities": task.equalities}
 
-    def measured(x, key):
-        return task.objectives(x) + task.noise * jax.random.normal(key, (2,))
+    def objectives(x, key=None):
+        f, *others = values(task, flat(x), key) if host else task.outputs(flat(x, jnp), key)
+        returned = list(itertools.compress(others, limits.values()))
+        return (f, *returned) if joint and returned else f
+
+    def of_its_own(function):
+        return lambda x, key=None: function(flat(x, jnp))
 
     return jmopso.Problem(
-        measured if task.noise else task.objectives,
-        variables=variables,
-        constraints=task.constraints,
-        equalities=task.equalities,
-        noisy=bool(task.noise),
-        differentiable=task.differentiable,
+        objectives,
+        variables=_variables(task),
+        noisy=bool(task.sampled),
+        differentiable=task.differentiable and not host,
         host=host,
         batched=host,
-        n_obj=2,
+        n_obj=sizes(task)[0],
+        **{name: joint or of_its_own(function) for name, function in limits.items() if function},
     )
