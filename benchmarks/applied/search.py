@@ -1,0 +1,55 @@
+"""Make the fronts of the held-out models, by SLSQP in float64 with exact slopes and many starts.
+
+cd benchmarks; python -m applied.search [names]
+"""
+
+import sys
+
+import moocore
+import numpy as np
+from real import Task
+from real.slsqp import Counted, descend, follow_aims, simplex
+from real.task import best_rows
+
+from . import FRONTS, UNSEEN
+
+ROUNDS = 4
+STARTS = {"seepage": 15, "reactor": 15, "windfarm": 400}  # in each round; only the last has many local optima
+STEPS = 300
+KEPT = 300
+
+
+def restart(counted: Counted, rng: np.random.Generator) -> None:
+    """Seek an end or a random aim, from its nearest point with two or all of its variables drawn anew."""
+    points, f = counted.front()
+    place, span = rng.uniform(-0.2, 1.2), np.ptp(f, axis=0) + 1e-9
+    chosen = [0] if place < 0 else [1] if place > 1 else [0, 1]
+    aim = f.min(0) + span * np.clip([place, 1 - place], 0, 1)
+    start = points[((f - aim) / span)[:, chosen].max(1).argmin()]
+    anew = (np.arange(counted.n) // 2 == rng.integers(counted.n // 2)) | (rng.uniform() < 0.3)
+    start = np.where(anew, rng.uniform(size=counted.n), start)
+    descend(counted, start, chosen, aim[chosen], span[chosen], STEPS)
+
+
+def search(task: Task, starts: int) -> np.ndarray:
+    """It prints what share of the final hypervolume each round had reached."""
+    counted, rng, fronts = Counted(task, np.inf), np.random.default_rng(0), []
+    counted.automatic = True
+    while not counted.f:
+        for objective in range(counted.m):
+            descend(counted, rng.uniform(size=counted.n), [objective], 0, None, STEPS)
+    for weights in np.split(simplex(KEPT, counted.m), ROUNDS):
+        for _ in range(starts):
+            restart(counted, rng)
+        follow_aims(counted, weights, STEPS)
+        fronts.append(counted.front()[1])
+    f = fronts[-1]
+    volumes = np.array([moocore.hypervolume((g - f.min(0)) / np.ptp(f, axis=0), ref=1.1) for g in fronts])
+    print((volumes / volumes[-1]).round(4), flush=True)
+    return np.unique(f[best_rows(f, KEPT)], axis=0)
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or UNSEEN:
+        print(name, end=" ")
+        np.savetxt(FRONTS / f"{name}.txt", search(UNSEEN[name](), STARTS[name]), fmt="%.7g")
