@@ -1,83 +1,83 @@
-"""Other tools on a task, each set up for its kind. A peer gives the points of one run."""
+"""Other tools on a task, each set up for its kind. A peer takes a task and a seed, and gives its points.
 
-import moocore
+All have the task's budget. A Jacobian of r rows in n variables costs n calls by differences, or 2 min(r, n)
+by automatic differentiation. Constraints that are functions of their own are free.
+"""
+
+import jax
+import jax.numpy as jnp
 import numpy as np
+import optax
 
-from .task import Task
-
-
-def suited(task: Task) -> dict:
-    peers = {"pymoo NSGA-II": nsga2}
-    if task.evaluations <= 1500:
-        peers["Optuna TPE"] = tpe
-    if task.differentiable:
-        peers["Adam on sums"] = adam
-    return peers
+from .nsga2 import nsga2
+from .slsqp import simplex, slsqp
+from .task import POINTS, Task, best_rows, sizes, values
 
 
-def nsga2(task: Task) -> np.ndarray:
-    from pymoo.algorithms.moo.nsga2 import NSGA2
-    from pymoo.core.problem import Problem
-    from pymoo.operators.crossover.ux import UniformCrossover
-    from pymoo.operators.mutation.bitflip import BitflipMutation
-    from pymoo.operators.sampling.rnd import BinaryRandomSampling
-    from pymoo.optimize import minimize
+def tpe(task: Task, seed: int) -> np.ndarray:
+    from optuna.samplers import TPESampler
 
-    rng, room = np.random.default_rng(0), 0.499 * (task.kind == "choice")
-    inward, outward = (
-        (np.log, np.exp) if task.kind == "log" else (np.asarray, np.round if room else np.asarray)
-    )
-
-    def limits(x):
-        g = [task.constraints(x)] if task.constraints else []
-        return np.hstack([x[:, :0], *g, *([abs(task.equalities(x)) - 1e-4] if task.equalities else [])])
-
-    class Theirs(Problem):
-        def _evaluate(self, x, out):
-            x = outward(x.astype(float))
-            out["F"], out["G"] = task.objectives(x) + task.noise * rng.normal(size=(len(x), 2)), limits(x)
-
-    bounds = {"xl": inward(task.lower) - room, "xu": inward(task.upper) + room}
-    problem = Theirs(n_var=len(task.lower), n_obj=2, n_ieq_constr=limits(task.lower[None]).shape[1], **bounds)
-    bits = {
-        "sampling": BinaryRandomSampling(),
-        "crossover": UniformCrossover(),
-        "mutation": BitflipMutation(),
-    }
-    algorithm = NSGA2(min(task.evaluations // 10, 100), **(bits if task.kind == "binary" else {}))
-    x = minimize(problem, algorithm, ("n_eval", task.evaluations), seed=0).X
-    return np.zeros((0, len(task.lower))) if x is None else outward(np.atleast_2d(x).astype(float))
+    return _study(task, TPESampler(seed=seed))
 
 
-def tpe(task: Task) -> np.ndarray:
+def gp(task: Task, seed: int) -> np.ndarray:
+    from optuna.samplers import GPSampler
+
+    return _study(task, GPSampler(seed=seed, deterministic_objective=True))
+
+
+def _study(task: Task, sampler) -> np.ndarray:
     import optuna
 
+    assert not (task.constraints or task.equalities or task.sampled)
+
+    def suggest(trial, name, kind, lower, upper):
+        if kind in ("binary", "choice"):
+            return trial.suggest_categorical(name, range(int(upper) + 1))
+        if kind == "integer":
+            return trial.suggest_int(name, int(lower), int(upper))
+        return trial.suggest_float(name, lower, upper, log=kind == "log")
+
     def objectives(trial):
-        bounds = enumerate(zip(task.lower, task.upper, strict=True))
-        x = [trial.suggest_float(str(i), *ends, log=task.kind == "log") for i, ends in bounds]
-        return task.objectives(np.array(x)).tolist()
+        variables = enumerate(zip(task.kinds.tolist(), task.lower, task.upper, strict=True))
+        return values(task, [[suggest(trial, str(i), *variable) for i, variable in variables]])[0][0].tolist()
 
     optuna.logging.set_verbosity(optuna.logging.ERROR)
-    study = optuna.create_study(directions=["minimize"] * 2, sampler=optuna.samplers.TPESampler(seed=0))
+    study = optuna.create_study(directions=["minimize"] * sizes(task)[0], sampler=sampler)
     study.optimize(objectives, n_trials=task.evaluations)
-    x = np.array([list(trial.params.values()) for trial in study.best_trials])
-    while len(x) > 100:
-        f = task.objectives(x)
-        x = np.delete(x, moocore.hv_contributions(f, ref=f.max(axis=0) + np.ptp(f, axis=0)).argmin(), axis=0)
-    return x
+    best = study.best_trials
+    x = np.array([list(trial.params.values()) for trial in best], float)
+    return x[best_rows(np.array([trial.values for trial in best]))]
 
 
-def adam(task: Task, count: int = 40) -> np.ndarray:
-    import jax
-    import optax
+def adam(task: Task, seed: int) -> np.ndarray:
+    """Optax's Adam on 100 weighted sums, with a penalty for violation. A step of one costs 3 calls."""
+    steps, weights = task.evaluations // (3 * POINTS), simplex(POINTS, sizes(task)[0])
+    weights[: weights.shape[1]] = np.eye(weights.shape[1])
+    optimizer, width = optax.adam(optax.cosine_decay_schedule(0.05, steps)), task.upper - task.lower
 
-    steps, share = task.evaluations // (3 * count), np.linspace(0, 1, count)
-    optimizer = optax.adam(optax.cosine_decay_schedule(0.2, steps))
-    slope = jax.grad(lambda x: (task.objectives(x) * np.c_[share, 1 - share]).sum())
+    def loss(u, weight):
+        f, g, h = task.outputs(task.lower + u * width)
+        return f @ weight + 10 * (jnp.maximum(g, 0).sum() + abs(h).sum())
 
     def step(_, carry):
-        update, state = optimizer.update(slope(carry[0]), carry[1])
-        return (carry[0] + update).clip(task.lower, task.upper), state
+        update, state = optimizer.update(jax.vmap(jax.grad(loss))(carry[0], weights), carry[1])
+        return (carry[0] + update).clip(0, 1), state
 
-    x = jax.numpy.tile((task.lower + task.upper) / 2, (count, 1))
-    return np.asarray(jax.lax.fori_loop(0, steps, step, (x, optimizer.init(x)))[0])
+    u = jax.random.uniform(jax.random.key(seed), (POINTS, len(width)), minval=0.45, maxval=0.55)
+    return task.lower + np.asarray(jax.lax.fori_loop(0, steps, step, (u, optimizer.init(u)))[0]) * width
+
+
+PEERS = {"NSGA-II": nsga2, "SLSQP": slsqp, "Adam": adam, "TPE": tpe, "GP": gp}
+
+
+def suited(task: Task) -> list[str]:
+    """The peers for a task. Past the limits on size, one run would take many minutes."""
+    reals = np.isin(task.kinds, ("real", "log")).all()
+    fits = {
+        "SLSQP": reals and not task.sampled and len(task.lower) <= 200,
+        "Adam": task.differentiable,
+        "TPE": task.evaluations <= 1500,
+        "GP": task.evaluations <= 250,
+    }
+    return [peer for peer in PEERS if fits.get(peer, True)]
