@@ -72,13 +72,22 @@ def _(size: int, batched: list, flags: jax.Array) -> tuple[jax.Array, bool]:
     return _anywhere(flags.any()), False
 
 
+def either(flag: jax.Array, a: Any, b: Any) -> Any:
+    """The pytree `a` if `flag`, else `b`."""
+    return jax.tree.map(lambda p, q: jnp.where(flag, p, q), a, b)
+
+
+def each(function: Callable, stacked: Any) -> Any:
+    """`vmap`, but in turn on a CPU, where a batched solve waits on threads that a sweep may have used up."""
+    function = jax.jit(function)  # traced once for both
+    return lax.platform_dependent(
+        cpu=lambda: lax.map(function, stacked), default=lambda: jax.vmap(function)(stacked)
+    )
+
+
 def when(flag: jax.Array, function: Callable[[], Any], otherwise: Any) -> Any:
     """`function()` if `flag`, else `otherwise`. Under `vmap` it is skipped while no run needs it."""
-
-    def chosen() -> Any:
-        return jax.tree.map(lambda a, b: jnp.where(flag, a, b), function(), otherwise)
-
-    return lax.cond(anywhere(flag), chosen, lambda: otherwise)
+    return lax.cond(anywhere(flag), lambda: either(flag, function(), otherwise), lambda: otherwise)
 
 
 def in_turns_on_a_cpu(function: Callable, *arguments: Any) -> Any:
