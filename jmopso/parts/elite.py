@@ -29,6 +29,7 @@ __all__ = [
 ]
 
 FLY, HUNT, GRAFT, MIX = MOVES = range(4)
+BRIDGE = 4
 _FLOOR = 0.04  # under each move's odds
 _MEMORY = 0.85  # the share of past credit that outlasts a step
 
@@ -123,8 +124,9 @@ def moved(draws: Draws, members: Members, partners: jax.Array, move: jax.Array) 
         HUNT: (0.0, 0.0, 0.5, 1.0),
         GRAFT: (0.0, 1.0, jnp.where(coin < 0.5, 0.5, 1.0), r / 2),
         MIX: (0.0, 1.0, 0.03, 0.25),
+        BRIDGE: (0.0, 1.25 * r - 0.25, 0.0, 1.0),
     }
-    terms = [total(jnp.where(move == m, recipes[m][k], 0.0) for m in MOVES)[:, None] for k in range(4)]
+    terms = [total(jnp.where(move == m, recipes[m][k], 0.0) for m in recipes)[:, None] for k in range(4)]
     w, c, s, share = settled(terms)
     changes = (draws.uniform(x.shape) < share) | one_variable(which, x.shape[1])
     return jnp.where(changes, x + w * members.v + c * (leader - x) + s * (a - b), x)
