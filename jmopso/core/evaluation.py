@@ -27,10 +27,12 @@ def _values(functions: Functions, x: Any, key: Any) -> Values:
     return functions.read(functions.outputs(x, key), batch)
 
 
-def is_differentiable(function: Callable[[jax.Array], jax.Array], n_var: int) -> bool:
-    """Whether JAX has the reverse derivative of a function of flat points, as a callback may not."""
+def is_differentiable(
+    function: Callable[[jax.Array], jax.Array], n_var: int, mode: Callable = jax.grad
+) -> bool:
+    """Whether JAX has that derivative of a function of flat points, as a callback may not."""
     try:
-        jax.eval_shape(jax.grad(lambda x: function(x).sum()), jax.ShapeDtypeStruct((2, n_var), float_dtype()))
+        jax.eval_shape(mode(lambda x: function(x).sum()), jax.ShapeDtypeStruct((2, n_var), float_dtype()))
     except (ValueError, TypeError, NotImplementedError):
         return False
     return True

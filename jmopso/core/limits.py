@@ -14,7 +14,7 @@ Limits = Callable[[jax.Array], jax.Array]  # from flat positions to their constr
 
 
 def free_limits(problem: Problem | None) -> Limits | None:
-    """None unless they are JAX functions of their own, without noise, that JAX can differentiate."""
+    """None unless they are JAX functions of their own, without noise, with derivatives in both modes."""
     if problem is None or problem.noisy or not problem.constrained:
         return None
     if problem.constraints is True or problem.equalities is True:
@@ -25,7 +25,8 @@ def free_limits(problem: Problem | None) -> Limits | None:
         values = evaluation.traced(functions, problem.layout, x, None)
         return jnp.concatenate([values.constraints, values.equalities], axis=1)
 
-    return limits if evaluation.is_differentiable(limits, problem.n_var) else None
+    modes = (evaluation.is_differentiable(limits, problem.n_var, mode) for mode in (jax.grad, jax.jacfwd))
+    return limits if all(modes) else None
 
 
 def _nothing(*_: Any) -> tuple:

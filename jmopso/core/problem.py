@@ -119,7 +119,7 @@ class Problem:
         if differentiable and self.objectives is not None:
             key = jax.random.key(0) if self.noisy else None
             differentiable = evaluation.is_differentiable(
-                lambda x: evaluation.traced(self.functions, layout, x, key).f, layout.n_var
+                lambda x: jnp.column_stack(evaluation.traced(self.functions, layout, x, key)), layout.n_var
             )
         traits = Traits(bool(self.noisy), differentiable, n_constraints, n_equalities)
         maximize = _condensed(checks.flags("maximize", self.maximize, n_obj, "objective"))
