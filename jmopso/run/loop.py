@@ -11,7 +11,7 @@ from jax import lax
 from jmopso.algorithms.protocol import Algorithm
 from jmopso.algorithms.start import Start
 from jmopso.algorithms.stepping import initial_state, told
-from jmopso.core import programs
+from jmopso.core import programs, request
 from jmopso.core.evaluation import traced
 from jmopso.core.functions import Values
 from jmopso.core.problem import Problem
@@ -86,11 +86,17 @@ def absorb(plan: Plan, carry: Carry, values: Values, x: Any, problem: Problem | 
 
 def step(plan: Plan, problem: Problem, carry: Carry) -> Carry:
     space = carry.state.space
-    x = space.snap(carry.state.x)
+    state = carry.state
+    asked = x = space.snap(state.x)
+    key = noise_key(state) if problem.noisy else None
+    if isinstance(wanted := getattr(state.memory, "request", None), request.Request):
+        x = request.moved(wanted, problem, x, space, Draws(~state.key, ~state.step))
+        memory = state.memory._replace(request=request.answered(wanted, problem, space, key))
+        carry = carry._replace(state=dataclasses.replace(state, memory=memory))
     if problem.repair is not None:
         x = space.snap(space.clip(repaired(problem, x)))
-    values = traced(problem.functions, problem.layout, x, noise_key(carry.state) if problem.noisy else None)
-    return absorb(plan, carry, values, None if problem.repair is None else x, problem)
+    values = traced(problem.functions, problem.layout, x, key)
+    return absorb(plan, carry, values, None if x is asked else x, problem)
 
 
 def advance(plan: Plan, problem: Problem, carry: Carry, until: Any = UNLIMITED) -> Carry:

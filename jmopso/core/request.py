@@ -1,0 +1,75 @@
+"""What a step may ask of the problem besides values, and the problem's answer.
+
+A step holds none of the user's code. Its memory carries a `Request`, which the loop answers where the problem
+is written in JAX. On the host, and in ask and tell, points stay where they are and no slopes are asked for.
+"""
+
+import contextlib
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jmopso.core import evaluation
+from jmopso.core.limits import free_limits
+from jmopso.core.problem import Problem
+from jmopso.core.projection import inside, project
+from jmopso.core.space import Space
+from jmopso.kernels.compiler import when
+from jmopso.kernels.draws import Draws
+
+
+class Request(NamedTuple):
+    movable: jax.Array  # the rows that may be moved onto limits that are free to call
+    x: Any = None  # the points whose slopes are asked for
+    is_due: Any = None  # in this step
+    slopes: Any = (
+        None  # the answer, `(points, values, n_var)`: of minimised objectives, constraints, equalities
+    )
+
+    @property
+    def cost(self) -> Any:
+        """In evaluations."""
+        if self.x is None:
+            return 0
+        return self.is_due.astype(jnp.int32) * len(self.x) * _pass_cost(*self.slopes.shape[1:])
+
+    def for_slopes(self, x: jax.Array, is_due: Any, space: Space) -> "Request":
+        blank = jnp.full((len(x), _columns(space), space.n_var), jnp.nan, x.dtype)
+        return self._replace(x=x, is_due=jnp.asarray(is_due), slopes=blank)
+
+
+def pass_cost(space: Space) -> int:
+    """What the slopes at one point cost, in evaluations."""
+    return _pass_cost(_columns(space), space.n_var)
+
+
+def _pass_cost(columns: int, n_var: int) -> int:
+    return 1 + 2 * min(columns, n_var)
+
+
+def _columns(space: Space) -> int:
+    return space.n_obj + space.traits.n_constraints + space.traits.n_equalities
+
+
+def moved(request: Request, problem: Problem, x: jax.Array, space: Space, draws: Draws) -> jax.Array:
+    limits = free_limits(problem)
+    if limits is None or len(space.layout.integer) == space.n_var:
+        return x
+    return project(draws, lambda y: jnp.where(request.movable[:, None], limits(y), jnp.nan), x, space)
+
+
+def answered(request: Request, problem: Problem, space: Space, key: Any) -> Request:
+    def values(x: jax.Array) -> jax.Array:
+        f, _, constraints, equalities = evaluation.traced(problem.functions, problem.layout, x[None], key)
+        return jnp.concatenate([space.signed(f), constraints, equalities], axis=1)[0]
+
+    def slopes() -> jax.Array:
+        if _columns(space) > space.n_var:
+            with contextlib.suppress(TypeError):  # a `custom_vjp` has no forward mode
+                return jax.vmap(jax.jacfwd(values))(inside(request.x, space))
+        return jax.vmap(jax.jacrev(values))(inside(request.x, space))
+
+    if request.x is None:
+        return request
+    return request._replace(slopes=when(request.is_due, slopes, request.slopes))
