@@ -1,0 +1,117 @@
+"""The interface that the default's parts share, and the rule by which they share a step's rows.
+
+The default holds a tuple of parts. A `Batch` passes through them in order, and each may rewrite rows.
+The `Outcome` passes back in reverse, so the first part, the elite, has the last word on what is kept.
+"""
+
+from typing import Any, NamedTuple, Protocol, Self
+
+import jax
+import jax.numpy as jnp
+
+from jmopso.core.points import Points
+from jmopso.core.request import Request
+from jmopso.core.state import State
+from jmopso.kernels import pairs
+from jmopso.kernels.draws import Draws
+from jmopso.parts.default import screening
+from jmopso.parts.elite import Members
+
+_WON, _OUTDONE, _IDLE = 3.0, 0.8, 0.5  # what a round does to a part's merit
+_MOST_MERIT = 16.0  # so that four idle rounds in a row start a rest
+_LEAST_MERIT = 0.2  # of a part that gains, however little
+_BIAS = 0.3  # the others' best row of many flatters them
+
+
+class Batch(NamedTuple):
+    """The rows of the next step."""
+
+    x: jax.Array
+    request: Request  # to the problem's side
+    is_bred: jax.Array  # the row is still the elite's child
+    is_closed: Any = False  # the step is spoken for, so later parts must wait
+    seen: Any = None  # hashes of evaluated points, where some variables are discrete
+    # From the elite:
+    parents: Any = None  # `Members`: the one that each row was bred from
+    partners: Any = None  # `(3, rows, n_var)`: its leader and two rivals
+    elite: Any = None  # `Members`: all those whose turn it is to breed
+    rate: Any = 0  # what its children have lately gained on their parents, for each evaluation
+    slack: Any = 0  # the violation that counts as none
+
+    def taken(self, rows: jax.Array, x: jax.Array, *, movable: Any = True) -> "Batch":
+        """With the flagged rows given over to other points."""
+        request = self.request._replace(movable=jnp.where(rows, movable, self.request.movable))
+        x = jnp.where(rows[:, None], x, self.x)
+        return self._replace(x=x, request=request, is_bred=self.is_bred & ~rows)
+
+
+class Outcome(NamedTuple):
+    """The rows of the last step, evaluated, and the members that they compete with."""
+
+    born: Members
+    members: Members
+    request: Request  # answered
+    is_bred: jax.Array
+
+    def without(self, rows: jax.Array) -> "Outcome":
+        """With the flagged rows kept out of the competition."""
+        return self._replace(born=self.born._replace(points=self.born.points.only(~rows)))
+
+
+class Part(Protocol):
+    """A pytree of fixed shapes. It calls none of the user's code.
+
+    One that needs slopes also has `asked(request, space)`, which gives the request its shapes.
+    """
+
+    def proposed(self, batch: Batch, members: Members, state: State, draws: Draws) -> tuple[Batch, Self]: ...
+
+    def learned(self, outcome: Outcome, state: State) -> tuple[Outcome, Self]: ...
+
+
+class Share(NamedTuple):
+    """A part's claim on the steps. It takes them all while it gains more for each evaluation than the others.
+
+    Each round that it loses doubles its rest, so a part that gains nothing costs a logarithm of the run.
+    """
+
+    merit: jax.Array  # the share of the steps that it takes, if under 1
+    saved: jax.Array
+
+    @classmethod
+    def begin(cls, dtype: Any) -> "Share":
+        return cls(jnp.asarray(_MOST_MERIT, dtype), jnp.zeros((), dtype))
+
+    def waited(self, odds: Any = 1, most: Any = 1) -> tuple[jax.Array, "Share"]:
+        """Whether a round starts now. `odds` weigh the merit, and `most` is a cap on the share of steps."""
+        saved = self.saved + (odds * self.merit).clip(max=most)
+        return saved >= 0.5, self._replace(saved=saved - (saved >= 0.5).astype(saved.dtype))
+
+    def judged(self, outcome: Outcome, own: jax.Array, cost: Any, least: Any = 0, unseen: Any = 0) -> "Share":
+        """After a round whose last step held the flagged rows. A gain under `least` counts as none.
+
+        `unseen` is a gain that the front does not show yet.
+        """
+        gain, others = advance(outcome.born.points, outcome.members), ~own & outcome.born.points.finite
+        ours, theirs = jnp.where(own, gain, 0).max().clip(min=unseen), jnp.where(others, gain, 0).max()
+        is_ahead = ours * others.sum().astype(gain.dtype) >= _BIAS * theirs * jnp.asarray(cost, gain.dtype)
+        merit = jnp.where(is_ahead, self.merit * _WON, self.outdone().merit.clip(min=_LEAST_MERIT))
+        return self._replace(merit=jnp.where(ours < least, self.merit * _IDLE, merit).clip(max=_MOST_MERIT))
+
+    def outdone(self) -> "Share":
+        return self._replace(merit=self.merit * _OUTDONE)
+
+
+def advance(new: Points, members: Members) -> jax.Array:
+    """How far each row takes the front on: past a member, or into a gap that a full front would not have.
+
+    While no member is feasible, the share of the least violation that it removes.
+    """
+    points, span, n_obj = members.points, members.scale[1], new.f.shape[1]
+    front = points.only(members.rank == 0)
+    spacing = points.size ** (-1 / max(n_obj - 1, 1))
+    lead = screening.gains(new, front, span) - spacing / 2
+    past = jnp.where(front.finite[:, None], ((front.f[:, None] - new.f[None]) / span[None]).min(axis=2), 0)
+    gain = jnp.where(new.violation == 0, jnp.maximum(lead, pairs.fold(jnp.maximum, past)), 0)
+    least = points.violation.min()
+    return jnp.where(new.finite, jnp.where(least > 0, 1 - new.violation / least, gain), 0).clip(min=0)

@@ -1,0 +1,67 @@
+"""Choosing which of many candidates to evaluate, by the values that a model expects of them."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jmopso.core.points import Points, divisor
+from jmopso.core.space import Space
+from jmopso.kernels import pairs
+from jmopso.kernels.pairs import columns, indices
+
+PASSED_OVER = 8  # taken off a score, to put it below all others
+
+
+def candidates(x: jax.Array, outputs: jax.Array, space: Space, slack: Any = 0) -> Points:
+    """Points whose expected objectives, constraints and equalities are `outputs`."""
+    f, values = jnp.split(outputs, [space.n_obj], axis=1)
+    is_equality = (indices(values.shape[1]) >= space.traits.n_constraints)[None, :]
+    excess = jnp.where(is_equality, abs(values) - space.tolerance, values)
+    # A limit that is met exactly must not fail by the model's rounding.
+    excess = jnp.where(excess > 1e-4 * abs(values).max(axis=0, keepdims=True), excess, 0).sum(axis=1)
+    return Points(x, f, jnp.where(excess > slack, excess, 0))
+
+
+def gains(candidates: Points, members: Points, span: jax.Array) -> jax.Array:
+    """How far each candidate is ahead of the members in its best objective; below -1 if it is infeasible."""
+    own, theirs = columns(candidates.f / span), columns(members.f / span)
+    rivals = members.finite & (members.violation <= 0)
+
+    def lead(a: pairs.Columns, b: pairs.Columns) -> jax.Array:
+        return (2 + functools.reduce(jnp.maximum, (p - q for p, q in zip(a, b, strict=True)))).clip(1, 3)
+
+    gain = pairs.least(lead, [jnp.where(rivals, column, jnp.inf) for column in theirs], own) - 2
+    excess = candidates.violation / divisor(candidates.violation.max())
+    return jnp.nan_to_num(jnp.where(candidates.violation > 0, -2 - excess, gain), nan=-3)
+
+
+def best_of_each(score: jax.Array, hashes: jax.Array) -> jax.Array:
+    """For each column of `(tries, rows)` scores, the flat index of its best, passing over others' picks."""
+    own = indices(score.shape[1])
+
+    def pick(score: jax.Array) -> jax.Array:
+        return score.argmax(axis=0).astype(jnp.int32)
+
+    def settle(_: Any, score: jax.Array) -> jax.Array:
+        picked = hashes[pick(score), own]
+        is_copy = ((picked[:, None] == picked[None, :]) & (own[:, None] < own[None, :])).any(axis=0)
+        return jnp.where(is_copy[None, :] & (hashes == picked[None, :]), score - PASSED_OVER, score)
+
+    return pick(lax.fori_loop(0, 4, settle, score)) * len(own) + own
+
+
+def best_set(
+    candidates: Points, score: jax.Array, span: jax.Array, hashes: jax.Array, count: int
+) -> jax.Array:
+    """`count` rows, best first. Each pick is then a rival of the rest, and its copies are passed over."""
+    f = candidates.f / span
+
+    def pick(score: jax.Array, _: Any) -> tuple[jax.Array, jax.Array]:
+        row = score.argmax()
+        score = jnp.minimum(score, (f[row][None, :] - f).max(axis=1).clip(min=-1))
+        return jnp.where(hashes != hashes[row], score, score - PASSED_OVER), row.astype(jnp.int32)
+
+    return lax.scan(pick, score, length=count)[1]
