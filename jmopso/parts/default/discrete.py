@@ -1,0 +1,95 @@
+"""Choosing each child's discrete variables: the likeliest of many tries, among those not yet evaluated."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jmopso.core.points import Points
+from jmopso.core.space import Space
+from jmopso.core.state import State
+from jmopso.kernels.draws import Draws, pcg4d
+from jmopso.parts.default import flips, screening
+from jmopso.parts.default.additive import Additive
+from jmopso.parts.default.chain import Batch, Outcome
+from jmopso.parts.elite import Members
+
+SLOTS = 2**15
+_MOST_NUMBERS = 2**22  # in all the tries of a step
+_MOST_TRIES, _GREEDY_TRIES = 24, 2
+_SCREENED = 0.85  # the other children ignore the model, in case it is wrong
+
+
+class Flips(NamedTuple):
+    seen: jax.Array  # hashes of evaluated points; of two that share a slot, one is forgotten
+    model: Additive
+    parents: Members  # of the rows being evaluated
+
+    @classmethod
+    def begin(cls, members: Members, rows: int, space: Space) -> "Flips":
+        return cls(
+            jnp.zeros(SLOTS, jnp.uint32), Additive.begin(members, space), members.take(jnp.arange(rows))
+        )
+
+    def proposed(self, batch: Batch, members: Members, state: State, draws: Draws) -> tuple[Batch, "Flips"]:
+        x = likeliest(draws, batch, batch.elite.points, self.seen, self.model, state.space)
+        return batch._replace(x=x, seen=self.seen), self._replace(parents=batch.parents)
+
+    def learned(self, outcome: Outcome, state: State) -> tuple[Outcome, "Flips"]:
+        model = self.model.learned(state, outcome.born, self.parents)
+        return outcome, self._replace(seen=noted(self.seen, outcome.born.points, state), model=model)
+
+
+def noted(seen: jax.Array, new: Points, state: State) -> jax.Array:
+    hashes = hashed(state.space.snap(new.x))
+    return seen.at[hashes % SLOTS].max(jnp.where(state.due, hashes, 0))
+
+
+def is_among(hashes: jax.Array, seen: jax.Array) -> jax.Array:
+    return seen[hashes % SLOTS] == hashes
+
+
+def likeliest(
+    draws: Draws, batch: Batch, members: Points, seen: jax.Array, model: Additive | None, space: Space
+) -> jax.Array:
+    """The batch's rows with new discrete variables."""
+    (size, n_var), slack = batch.x.shape, batch.slack
+    tries = int(np.clip(_MOST_NUMBERS // (size * (n_var + space.layout.options().sum())), 4, _MOST_TRIES))
+    own = batch.parents.take(jnp.arange(tries * size) % size)
+    own = own._replace(points=own.points._replace(x=space.snap(own.points.x)))
+    order = jnp.repeat(jnp.linspace(0, 1, tries, dtype=batch.x.dtype), size)
+    mates = jnp.resize(batch.partners, (tries * size, n_var))
+    y = flips.varied(draws, jnp.tile(batch.x, (tries, 1)), own.points.x, mates, space, order[:, None] ** 6)
+    score = -order
+    if model is not None:
+        span = members.extent()[1]
+        y = _with_greedy(draws, y, own.take(jnp.arange(_GREEDY_TRIES * size)), model, span, space)
+        expected = screening.candidates(y, own.outputs + model.change(y, own.points.x, space), space, slack)
+        rivals = members._replace(violation=jnp.where(members.violation <= slack, 0, members.violation))
+        is_screened = jnp.tile(draws.uniform((size,)) < _SCREENED, tries) & own.points.finite
+        score = jnp.where(is_screened, screening.gains(expected, rivals, span), score)
+    hashes = hashed(y)
+    score = jnp.where(is_among(hashes, seen), score - screening.PASSED_OVER, score)
+    return y[screening.best_of_each(score.reshape(tries, size), hashes.reshape(tries, size))]
+
+
+def hashed(x: jax.Array) -> jax.Array:
+    """Of rows that are already snapped."""
+    words = jax.lax.bitcast_convert_type(jnp.where(x == 0, 0, x), jnp.uint32).reshape(len(x), -1)
+    place = jnp.arange(words.shape[1], dtype=jnp.uint32)[None, :]
+    return pcg4d(words, place, words >> np.uint32(16), place)[0].sum(axis=1, dtype=jnp.uint32)
+
+
+def _with_greedy(
+    draws: Draws, y: jax.Array, own: Members, model: Additive, span: jax.Array, space: Space
+) -> jax.Array:
+    """The first rows' bits mended and improved, each for random weights, without undoing its own flips."""
+    if own.values is None or not (space.layout.options() == 2).any():
+        return y
+    first, (gains, effects) = y[: own.points.size], jnp.split(model.of_bits(space), [space.n_obj])
+    values = own.values + model.change(first, own.points.x, space, slice(space.n_obj, None))
+    weights = -jnp.log(1 - draws.uniform(own.points.f.shape)) / span
+    return y.at[: len(first)].set(
+        flips.greedy(first, first != own.points.x, values, weights @ gains, effects, space)
+    )
