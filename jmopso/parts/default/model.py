@@ -1,0 +1,108 @@
+"""Spending a small budget: a model of recent points screens hundreds of children for each few evaluated."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jmopso.core.space import Space
+from jmopso.core.state import State
+from jmopso.kernels import pairs
+from jmopso.kernels.compiler import either, when
+from jmopso.kernels.draws import Draws, below
+from jmopso.kernels.pairs import count, indices, take
+from jmopso.parts.default import cubic, discrete, flips, screening
+from jmopso.parts.default.chain import Batch, Outcome, Share
+from jmopso.parts.elite import Members, one_variable
+
+_POINTS_KEPT = 250
+_CHILDREN, _GENERATIONS = 400, 2
+_SURVIVORS = 20  # of a generation of children, to breed the next
+_FEWEST_PARENTS, _FEWEST_RIVALS = 4, 12  # where the first front is smaller
+_SCREENED = 0.8  # of a step's rows; the rest show whether the elite would do better
+_APART = 1e-3  # a child this near a known point teaches nothing
+
+
+class Sample(NamedTuple):
+    """The initial points, handed out a step's rows at a time."""
+
+    x: jax.Array
+
+    def proposed(self, batch: Batch, members: Members, state: State, draws: Draws) -> tuple[Batch, "Sample"]:
+        place = state.step * len(batch.x) + indices(len(batch.x))
+        is_due = place < len(self.x)
+        batch = batch.taken(is_due, self.x[place.clip(max=len(self.x) - 1)], movable=False)
+        return batch._replace(is_closed=batch.is_closed | is_due.any()), self
+
+    def learned(self, outcome: Outcome, state: State) -> tuple[Outcome, "Sample"]:
+        return outcome, self
+
+
+class Model(NamedTuple):
+    x: jax.Array  # newest first
+    outputs: jax.Array  # not finite in an unused row
+    is_own: jax.Array  # which of the rows being evaluated it picked
+    share: Share
+
+    @classmethod
+    def begin(cls, members: Members, rows: int) -> "Model":
+        x, kept = members.points.x, max(_POINTS_KEPT, 2 * min(rows, _POINTS_KEPT))
+        outputs = jnp.full((kept, members.outputs.shape[1]), jnp.inf, x.dtype)
+        return cls(x[indices(kept) % len(x)], outputs, jnp.zeros(rows, bool), Share.begin(x.dtype))
+
+    def proposed(self, batch: Batch, members: Members, state: State, draws: Draws) -> tuple[Batch, "Model"]:
+        rows, series = len(batch.x), draws.series()
+        # It fades out as a step grows to the whole elite, so that no budget is a cliff.
+        is_due, share = self.share.waited(most=1 - rows / members.points.size)
+        is_own = is_due & (indices(rows).astype(batch.x.dtype) + draws.uniform(()) < _SCREENED * rows)
+        x = when(is_due, lambda: self.picks(series, members, rows, batch.seen, state.space), batch.x)
+        return batch.taken(is_own, x), self._replace(is_own=is_own, share=share)
+
+    def learned(self, outcome: Outcome, state: State) -> tuple[Outcome, "Model"]:
+        own = self.is_own & outcome.born.points.finite
+        share = either(own.any(), self.share.judged(outcome, own, count(own)), self.share)
+        return outcome, self.knowing(outcome.born, state.space)._replace(share=share)
+
+    def knowing(self, born: Members, space: Space) -> "Model":
+        x = jnp.concatenate([space.snap(born.points.x), self.x])
+        outputs = jnp.concatenate([born.outputs, self.outputs])
+        x, outputs = take((x, outputs), pairs.rows_of(outputs[:, 0] < jnp.inf)[: len(self.x)])
+        return self._replace(x=x, outputs=outputs)
+
+    def picks(self, series: Any, members: Members, rows: int, seen: Any, space: Space) -> jax.Array:
+        """The children that the model expects most of, best first."""
+        expected, span = cubic.fitted(self.x, self.outputs, space), members.scale[1]
+        size = max(_CHILDREN, 4 * rows)
+        parents, a, b = members.points.x[_leading(series(_GENERATIONS), members, size)]
+
+        def generation(index: jax.Array, parents: jax.Array) -> jax.Array:
+            x = _brood(series(index), parents, a, b, space)
+            (outputs, nearest), hashes = expected(x), discrete.hashed(x)
+            is_known = (nearest < _APART) | (seen is not None and discrete.is_among(hashes, seen))
+            children = screening.candidates(x, outputs, space)
+            score = screening.gains(children, members.points, span)
+            score = jnp.where(is_known, score - screening.PASSED_OVER, score)
+            best = screening.best_set(children, score, span, hashes, max(rows, _SURVIVORS))
+            return x[best[indices(size) % len(best)]]
+
+        return jax.lax.fori_loop(0, _GENERATIONS, generation, parents)[:rows]
+
+
+def _leading(draws: Draws, members: Members, rows: int) -> jax.Array:
+    """`(3, rows)` members: a parent from the first front or the best few, and two rivals from more."""
+    finite, best = count(members.points.finite), count(members.points.finite & (members.rank == 0))
+    fewest = jnp.array([[_FEWEST_PARENTS], [_FEWEST_RIVALS], [_FEWEST_RIVALS]], jnp.int32)
+    return take(
+        pairs.order(members.rank), below(fewest.clip(min=best).clip(max=finite), draws.uniform((3, rows)))
+    )
+
+
+def _brood(draws: Draws, x: jax.Array, a: jax.Array, b: jax.Array, space: Space) -> jax.Array:
+    """A child of each row: toward a rival or along the rivals' difference, plus a step of any scale."""
+    kind, pull, share, scale, boldness = draws.uniforms(5, (len(x), 1))
+    chance, u, v = draws.uniforms(3, x.shape)
+    drift = jnp.where(kind < 0.3, pull * (a - x), jnp.where(kind < 0.5, pull * (a - b), 0))
+    changes = (chance < share**2) | one_variable(draws.uniform((len(x),)), space.n_var)
+    step = 0.5 * 0.02**scale * (u + v - 1) * space.width
+    child = space.clip(x + drift + jnp.where(changes, step, 0))
+    return flips.varied(draws, child, x, a, space, boldness**6) if space.layout.integer else child
