@@ -1,0 +1,163 @@
+"""Under noise: centres that move by the mean of many points, and final values that luck did not pick."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jmopso.core.points import Points, divisor, extent
+from jmopso.core.space import Space
+from jmopso.kernels.draws import Draws
+from jmopso.parts.decomposition import weights
+from jmopso.parts.default import references
+from jmopso.parts.default.features import features
+from jmopso.parts.elite import Members
+
+_MOST_SMOOTHED = 500
+
+
+class Clouds(NamedTuple):
+    """Centres along the front. Each samples mirrored pairs around itself, and drifts to the better side."""
+
+    centre: jax.Array
+    radius: jax.Array
+    f: jax.Array  # the mean of each cloud lately
+    age: jax.Array
+
+    @classmethod
+    def begin(cls, x: jax.Array, n_obj: int) -> "Clouds":
+        count = 1 if n_obj == 1 else min(6 if n_obj == 2 else 5 * n_obj, len(x) // 4)
+        return cls(
+            x[:count],
+            jnp.full((count, 1), 0.1, x.dtype),
+            jnp.zeros((count, n_obj), x.dtype),
+            jnp.int32(0),
+        )
+
+    def _offsets(self) -> jax.Array:
+        return jnp.asarray(references.references(*self.f.shape).clip(max=1.5), self.f.dtype)
+
+    def proposed(self, draws: Draws, members: Members, space: Space) -> tuple[jax.Array, "Clouds"]:
+        """`(2, pairs, clouds)` positions, as rows."""
+        first = references.nearest_members(members, self._offsets())
+        centre = jnp.where(self.age == 0, first.x, self.centre)
+        room, width = jnp.minimum(centre - space.lower, space.upper - centre), _real_width(space)
+        radius = room.clip(self.radius * width / 3, self.radius * width)  # a clipped pair would lean inward
+        lots = draws.uniform((members.points.size // (2 * len(centre)), *centre.shape))
+        steps = jnp.where(lots < 0.5, -1, 1).astype(lots.dtype) * radius[None]
+        x = jnp.stack([centre[None] + steps, centre[None] - steps]).reshape(-1, space.n_var)
+        return space.clip(x), self._replace(centre=centre)
+
+    def learned(self, new: Points, space: Space, lateness: jax.Array, noise: jax.Array) -> "Clouds":
+        """After its rows were evaluated. Its steps shorten as `lateness` goes from 0 to 1."""
+        count, shape = len(self.centre), (2, new.size // (2 * len(self.centre)), len(self.centre))
+        x, f, violation = (a[: np.prod(shape)].reshape(*shape, -1) for a in new)
+        known = (violation < jnp.inf).all(axis=0)
+        mean = jnp.where(known, f.mean(axis=0), 0).sum(axis=0) / known.sum(axis=0).clip(min=1).astype(f.dtype)
+        mean = jnp.where(self.age == 0, mean, 0.7 * self.f + 0.3 * mean)
+        low, span = extent(mean, jnp.ones(count, bool))
+        leaning = jax.nn.softmax(((mean - low) / span - self._offsets()) / 0.2, axis=1) + 0.15
+        gaps = jnp.where(known, ((f[0] - f[1]) * (leaning / span)[None]).sum(axis=-1, keepdims=True), 0)
+        spread = jnp.sqrt(jnp.mean(gaps**2, axis=0))
+        # No wider than it takes to hear the slope above the noise.
+        is_loud = spread > 2.5 * jnp.linalg.norm(noise * leaning / span, axis=1, keepdims=True)
+        radius = (self.radius * jnp.where(is_loud, 0.95, 1.05).astype(f.dtype)).clip(1e-3, 0.12)
+        gaps = gaps / divisor(spread)[None]
+        gaps = jnp.where(
+            violation[0] == violation[1], gaps, jnp.where(violation[0] > violation[1], 1, -1).astype(f.dtype)
+        )
+        rate = 1 * 0.08**lateness
+        centre = self.centre - rate * jnp.mean(gaps * (x[0] - x[1]) / 2, axis=0)
+        if count > 2:  # neighbours on a front are alike, so each borrows a little of their evidence
+            inner = weights(*self.f.shape).min(axis=1, keepdims=True) > 0
+            pull = centre[references.neighbours(*self.f.shape)].mean(axis=1) - centre
+            centre += jnp.where(inner & (_real_width(space) > 0), 0.2 * rate * pull, 0)
+        return Clouds(space.clip(centre), radius, mean, self.age + 1)
+
+    def front(self, rows: int, space: Space) -> jax.Array:
+        """`rows` positions spread between the centres."""
+        mix = jnp.asarray(_blend(len(self.f), space.n_obj, rows), self.centre.dtype)
+        return jnp.where(
+            space.layout.is_integer()[None, :], self.centre[mix.argmax(axis=1)], space.clip(mix @ self.centre)
+        )
+
+
+def _real_width(space: Space) -> jax.Array:
+    return jnp.where(space.layout.is_integer()[None, :], 0, space.width)
+
+
+def _blend(count: int, n_obj: int, rows: int) -> np.ndarray:
+    """`(rows, count)` shares that interpolate between the references, piecewise linearly on a curve."""
+    sites, places = weights(count, n_obj), weights(rows, n_obj)
+
+    def basis(at: np.ndarray) -> np.ndarray:
+        return np.hstack([np.linalg.norm(at[:, None] - sites[None, :], axis=-1), at])
+
+    system = np.vstack([basis(sites), np.hstack([sites.T, np.zeros((n_obj, n_obj))])])
+    return (basis(places) @ np.linalg.pinv(system))[:, :count]
+
+
+class Tally(NamedTuple):
+    """Repeated evaluations of fixed points."""
+
+    x: jax.Array
+    mean: jax.Array
+    squares: jax.Array  # summed about the mean
+    times: jax.Array
+    feasible: jax.Array  # how many times
+    violation: jax.Array  # summed
+
+    @classmethod
+    def of(cls, x: jax.Array, n_obj: int) -> "Tally":
+        f, each = jnp.zeros((len(x), n_obj), x.dtype), jnp.zeros(len(x), x.dtype)
+        return cls(x, f, f, each, each, each)
+
+    def added(self, new: Points) -> "Tally":
+        seen = new.finite.astype(self.times.dtype)
+        count, gap = self.times + seen, jnp.where(new.finite[:, None], new.f - self.mean, 0)
+        share = 1 / divisor(count)[:, None]
+        feasible, violation = (new.violation == 0).astype(seen.dtype), jnp.where(new.finite, new.violation, 0)
+        squares = self.squares + gap**2 * (1 - share)
+        return Tally(
+            new.x,
+            self.mean + gap * share,
+            squares,
+            count,
+            self.feasible + feasible,
+            self.violation + violation,
+        )
+
+    def points(self, space: Space) -> Points:
+        """Their estimated values. A point is feasible if it was so at least half the time."""
+        violation = jnp.where(2 * self.feasible >= self.times, 0, self.violation / divisor(self.times))
+        variance = (self.squares / divisor(self.times)[:, None]).sum(axis=0) / divisor(
+            (self.times - 1).clip(min=0).sum()
+        )
+        f = (
+            self.mean
+            if len(self.x) > _MOST_SMOOTHED
+            else _smoothed(features(space.snap(self.x), space), self.mean, self.times > 0, variance)
+        )
+        return Points(self.x, f, violation).only(self.times > 0)
+
+
+def _smoothed(u: jax.Array, f: jax.Array, known: jax.Array, variance: jax.Array) -> jax.Array:
+    """`f` or a kernel ridge fit of it, whichever has the least error by Stein's unbiased estimate."""
+    used, eye = known.astype(f.dtype)[:, None], jnp.eye(len(f), dtype=f.dtype)
+    level = (f * used).sum(axis=0, keepdims=True) / divisor(used.sum())
+    u = u - u.mean(axis=0, keepdims=True)
+    squares = ((u**2).sum(axis=1)[:, None] + (u**2).sum(axis=1)[None, :] - 2 * u @ u.T).clip(min=0)
+
+    def fit(setting: Any) -> tuple[jax.Array, jax.Array]:
+        kernel = jnp.exp(-squares / divisor(setting[0] * squares.mean())) * used * used.T
+        hat = jnp.linalg.solve(kernel + setting[1] * eye, kernel)
+        fitted = level + hat @ (f - level)
+        return fitted, jnp.sum(used * (fitted - f) ** 2, axis=0) + 2 * variance * jnp.trace(hat)
+
+    fits, risks = lax.map(fit, jnp.array([[4, 1e-3], [1, 1e-2], [0.25, 1e-2], [1, 0.3]], f.dtype))
+    fits, risks = jnp.concatenate([f[None], fits]), jnp.concatenate([2 * variance[None] * used.sum(), risks])
+    return jnp.take_along_axis(
+        fits, jnp.nan_to_num(risks, nan=jnp.inf).argmin(axis=0)[None, None, :], axis=0
+    )[0]
