@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from jmopso import plots
     from jmopso.study.study import Study
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "CMOPSO",

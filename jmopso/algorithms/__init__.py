@@ -1,6 +1,6 @@
 """The algorithms, and the names that the command line and study files know them by."""
 
-from jmopso.algorithms.adaptive_mopso import AdaptiveMOPSO, Elite
+from jmopso.algorithms.adaptive_mopso import AdaptiveMOPSO, Chain
 from jmopso.algorithms.archive_mopso import ArchiveMOPSO, ArchiveSwarm
 from jmopso.algorithms.cmopso import CMOPSO, Competitors
 from jmopso.algorithms.diversity_mopso import DiversityMOPSO, DiversitySwarm
@@ -14,9 +14,7 @@ from jmopso.algorithms.pso import PSO, Swarm
 from jmopso.algorithms.smpso import SMPSO
 from jmopso.algorithms.smsemoa import SMSEMOA
 from jmopso.core import checks
-from jmopso.parts.elite import Members
-from jmopso.parts.tactics import Discrete, Ends, Newton, Noise, Probes, Radial, Relaxed, Scouts, Trend
-from jmopso.parts.tactics.averages import Clouds, Tally
+from jmopso.parts import default, tactics
 
 BY_NAME: dict[str, type[Algorithm]] = {
     "adaptive-mopso": AdaptiveMOPSO,
@@ -35,10 +33,10 @@ BY_NAME: dict[str, type[Algorithm]] = {
 }
 
 # A stored memory opens as its class while its fields fit, so that ask and tell can go on from it.
-TACTICS = (Discrete, Ends, Newton, Noise, Probes, Radial, Relaxed, Scouts, Trend, Members, Clouds, Tally)
 MEMORIES = (
-    *TACTICS,
-    Elite,
+    *default.STORED,
+    *(getattr(tactics, name) for name in tactics.__all__ if name.istitle()),
+    Chain,
     DiversitySwarm,
     ArchiveSwarm,
     HuntingSwarm,

@@ -140,7 +140,12 @@ class Algorithm(_Settings, Generic[Memory]):
         violation = checks.per_row("violation", violation, f)
         if x is not None and (x := state.space.layout.flatten(x)).shape != state.x.shape:
             raise ValueError(f"x has shape {x.shape}, but the last ask had shape {state.x.shape}")
-        return told(self, state, Values(f.reshape(shape).astype(dtype), violation.astype(dtype), g, h), x)
+        values = Values(f.reshape(shape).astype(dtype), violation.astype(dtype), g, h)
+        return told(self, self._migrated(state), values, x)
+
+    def _migrated(self, state: State) -> State[Memory]:
+        """A state that an earlier release stored, in today's form."""
+        return state
 
     def result(self, state: State[Memory]) -> Result:
         """The best points so far."""

@@ -10,9 +10,14 @@ from tests.algorithms.test_equations import TWO, D, N, a_step, close, numbers, r
 from tests.helpers import dominates, plain_ranks
 
 
+class OnlyBreeding(jmopso.AdaptiveMOPSO):
+    def _parts(self, members, space):
+        return super()._parts(members, space)[:1]
+
+
 def test_one_step_against_plain_loops():
-    old, x, f, state, draws = a_step(jmopso.AdaptiveMOPSO(size=N), TWO, after=12)
-    elite, progress = state.memory, state.step / 20
+    old, x, f, state, draws = a_step(OnlyBreeding(size=N), TWO, after=12)
+    elite, progress, (before,), (after,) = state.memory, state.step / 20, old.parts, state.memory.parts
 
     pool = [(f[i], i) for i in range(N)] + [(row, None) for row in old.best.f]
     ranks = plain_ranks([row for row, _ in pool])
@@ -26,25 +31,26 @@ def test_one_step_against_plain_loops():
         del front[moocore.hv_contributions([row for row, _ in front], ref=[1e6, 1e6]).argmin()]
     assert rows(elite.best.f) == rows([row for row, _ in better + front])
 
-    credit, span = 0.85 * old.credit, np.ptp(elite.best.f, axis=0)
+    credit, span = 0.85 * before.credit, np.ptp(elite.best.f, axis=0)
     for row, i in better + front:
-        if i is not None:
+        if i is not None and before.move[i] >= 0:
             distance = min(sum(abs(row - old.best.f[i]) / span), 1)
             beaten = sum(dominates(row, member) for member in old.best.f)
-            credit[old.move[i]] += (0.2 + np.log2(1 + beaten)) * distance ** ((1 - progress) / 2)
-            close(elite.v[elite.best.f.tolist().index(row.tolist())], x[i] - old.best.x[i])
-    close(elite.credit, credit)
+            credit[before.move[i]] += (0.2 + np.log2(1 + beaten)) * distance ** ((1 - progress) / 2)
+            close(elite.members.v[elite.best.f.tolist().index(row.tolist())], x[i] - old.best.x[i])
+    close(after.credit, credit)
 
-    merit = ((credit + 1e-4) / (0.85 * old.tries + np.bincount(old.move, minlength=4) + 1e-2)) ** 2
+    tries = 0.85 * before.tries + np.bincount(before.move[before.move >= 0], minlength=5)
+    merit = ((credit + 1e-4) / (tries + 1e-2)) ** 2
     (lot,) = numbers(draws, 1, N)
-    moves = np.searchsorted(np.cumsum(0.04 + 0.84 * merit / merit.sum()), lot)
+    moves = np.searchsorted(np.cumsum(0.04 + 0.8 * merit / merit.sum()), lot)
     (near, turn), (anyone,), (r, coin, which), (changing,) = (
         numbers(draws, 2, N),
         numbers(draws, 1, 4, N),
         numbers(draws, 3, N),
         numbers(draws, 1, N, D),
     )
-    jumping, u, where = numbers(draws, 3, N)
+    (chosen, repeats, blur), (jumping, u, where) = numbers(draws, 3, N), numbers(draws, 3, N)
     x = elite.best.x
     for i in range(N):
         partners = []
@@ -56,25 +62,32 @@ def test_one_step_against_plain_loops():
             partners.append(
                 nearest if near[i] < 0.75 and group else (i + 1 + int(anyone[k, i] * (N - 1))) % N
             )
-        leader, (a, b) = min(partners[:2], key=lambda j: elite.rank[j]), x[partners[2:]]
+        leader, (a, b) = min(partners[:2], key=lambda j: elite.members.rank[j]), x[partners[2:]]
         target, share = [
-            (x[i] + 0.6 * elite.v[i] + r[i] / 2 * (x[leader] - x[i]) + 0.15 * (a - b), 1),
+            (x[i] + 0.6 * elite.members.v[i] + r[i] / 2 * (x[leader] - x[i]) + 0.15 * (a - b), 1),
             (x[i] + 0.5 * (a - b), 1),
             (x[leader] + (0.5 if coin[i] < 0.5 else 1) * (a - b), r[i] / 2),
             (x[leader] + 0.03 * (a - b), 0.25),
+            (x[i] + (1.25 * r[i] - 0.25) * (x[leader] - x[i]), 1),
         ][moves[i]]
         expected = np.where((changing[i] < share) | (np.arange(D) == int(which[i] * D)), target, x[i])
-        if jumping[i] < 0.8 * D / (D + 3) * (1 - progress**2):
-            expected[int(where[i] * D)] += 0.05 * 4 * np.tan(np.pi * (u[i] - 0.5))
+        if chosen[i] < 0.56 and jumping[i] < 0.8 * D / (D + 3) * (1 - progress**4):
+            jump, expected = 0.05 * np.tan(np.pi * (u[i] - 0.5)), x[i].copy()
+            if repeats[i] < 0.5:
+                known = after.jumps.known[int(np.clip(-np.log2(abs(jump)), 0, 7))]
+                jump = np.sign(jump) * known * (0.95 + 0.1 * blur[i])
+            expected[int(where[i] * D)] += 4 * jump
         close(state.x[i], expected.clip(-2, 2))
 
 
 def test_the_first_two_steps_are_mostly_flight():
-    algorithm = jmopso.AdaptiveMOPSO(size=400)
-    result = jmopso.minimize(
-        problems.get("zdt4"), algorithm, steps=4, record=lambda state: (state.memory.move == FLY).mean()
-    )
-    assert result.history[:2] == pytest.approx(0.88, abs=0.05) and (result.history[2:] < 0.7).all()
+    def flying(state):
+        move = state.memory.parts[0].move
+        return (move == FLY).sum().astype(float) / (move >= 0).sum().astype(float)
+
+    algorithm = OnlyBreeding(size=400)
+    result = jmopso.minimize(problems.get("zdt4"), algorithm, steps=4, record=flying)
+    assert result.history[:2] == pytest.approx(0.84, abs=0.05) and (result.history[2:] < 0.7).all()
 
 
 def score(result, problem):

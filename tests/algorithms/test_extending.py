@@ -116,9 +116,10 @@ def test_every_archive_swarm_takes_a_leader_function(cls):
         by_hand(algorithm, flexible(algorithm), 1)
 
 
-def test_our_algorithms_use_only_public_parts():
+def test_the_published_algorithms_use_only_public_parts():
+    published = set(BY_NAME.values()) - {jmopso.AdaptiveMOPSO}  # whose parts must stay free to change
     manual = (ROOT / "docs" / "extending.md").read_text(encoding="utf-8")
-    for module in {importlib.import_module(cls.__module__) for cls in BY_NAME.values()}:
+    for module in {importlib.import_module(cls.__module__) for cls in published}:
         parts = {}
         for node in ast.walk(ast.parse((ROOT / f"{module.__name__.replace('.', '/')}.py").read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("jmopso"):

@@ -4,9 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import optimize
 
 import jmopso
 from jmopso import Problem
+from tests.helpers import by_hand
 
 
 def bowl(n, **options):
@@ -43,10 +45,8 @@ def test_gradients_are_counted_and_solve_many_variables():
         return inner(x)
 
     result = jmopso.minimize(Problem(counted, np.zeros(300), 1, differentiable=True), evaluations=12_000)
-    steps = int(result.state.step)
-    assert (
-        len(calls) == steps * (100 + 48) and 11_000 < result.evaluations == steps * (100 + 3 * 48) <= 12_000
-    )
+    gradients = len(calls) - 100 * int(result.state.step)  # each is a call, and a pass for each objective
+    assert gradients > 0 and 11_000 < result.evaluations == len(calls) + 4 * gradients <= 12_000
     assert distance(result.front()[1]) < 0.05
 
 
@@ -78,6 +78,75 @@ def test_a_turned_valley():
     ).astype("f4")
     problem = Problem(lambda x: jnp.sum((turn @ (x - 0.4)) ** 2), np.zeros(8), 1)
     assert jmopso.minimize(problem, steps=40).f.min() < 1e-4
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"constraints": lambda x: x[0] - 9}], ids=["free", "idle constraint"]
+)
+def test_two_turned_valleys_in_many_variables(options):
+    rng = np.random.default_rng(3)
+    turn = (np.geomspace(1, 100, 30)[:, None] * np.linalg.qr(rng.normal(size=(30, 30)))[0]).astype("f4")
+    gap = np.linalg.norm(turn @ np.full(30, 0.02))
+
+    def distances(x):
+        return jnp.sum((turn @ (x - 0.4)) ** 2), jnp.sum((turn @ (x - 0.42)) ** 2)
+
+    _, f = jmopso.minimize(Problem(distances, np.zeros(30), 1, **options), evaluations=20_000).front()
+    assert np.median(np.sqrt(f).sum(axis=1)) < 1.01 * gap and f.min(axis=0).max() < 0.01 * gap**2
+
+
+def test_a_curved_equality_in_a_black_box():
+    def simulate(x):
+        return x[:, :2], (x**2).sum(axis=1) - 1
+
+    problem = Problem(simulate, -np.ones(6), 1, equalities=True, host=True, batched=True, n_obj=2)
+    _, f = jmopso.minimize(problem, evaluations=10_000).front()
+    assert jmopso.indicators.hypervolume(f, [0, 0]) > 0.95 * np.pi / 4
+
+
+def test_points_are_moved_onto_free_equalities():
+    x, f = jmopso.minimize(bowl(9, equalities=lambda x: x[1:5] + x[:4:-1] - 1), steps=30).front()
+    assert len(x) > 90 and distance(f) < 0.01
+
+
+def test_a_band_that_is_only_a_flag_is_crossed():
+    def in_band(x):
+        far = jnp.sum((x[1:] - np.linspace(0.3, 0.7, 9, dtype="f4")) ** 2)
+        return ((far > 0.001) & (far < 0.2)).astype(float)
+
+    assert distance(jmopso.minimize(bowl(10, constraints=in_band), evaluations=10_000).front()[1]) < 0.005
+
+
+def test_a_knapsack_is_packed_as_well_as_by_a_solver():
+    weight, *profits = np.random.default_rng(4).integers(10, 100, (3, 60)).astype("f4")
+    problem = Problem(
+        lambda x: -np.array(profits) @ x.astype(float),
+        variables=jmopso.Binary(60),
+        constraints=lambda x: weight @ x.astype(float) - 1500,
+    )
+    limit = optimize.LinearConstraint(weight, ub=1500)
+    best = optimize.milp(-sum(profits), constraints=limit, integrality=1, bounds=(0, 1)).fun
+    assert jmopso.minimize(problem, steps=40).front()[1].sum(axis=1).min() < 0.998 * best
+
+
+def test_opaque_constraints_leave_slopes_to_differences():
+    def opaque(x):
+        return jax.pure_callback(lambda x: x, x, x, vmap_method="expand_dims")
+
+    assert not bowl(3, constraints=opaque, differentiable=True).traits.differentiable
+
+
+def test_more_values_than_variables_without_a_forward_mode():
+    same = jax.custom_vjp(lambda x: x)
+    same.defvjp(lambda x: (x, None), lambda _, slope: (slope,))
+    problem = bowl(2, constraints=lambda x: same(x) - 0.9, differentiable=True)
+    assert distance(jmopso.minimize(problem, steps=10).front()[1]) < 1e-3
+
+
+def test_ask_and_tell_take_differences_of_a_differentiable_problem():
+    problem, algorithm = bowl(20, differentiable=True), jmopso.AdaptiveMOPSO()
+    state, _ = by_hand(algorithm, problem, steps=60)
+    assert state.evaluations == 6000 and distance(algorithm.result(state).front()[1]) < 1e-3
 
 
 def test_the_best_of_each_of_six_objectives():

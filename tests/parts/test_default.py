@@ -1,0 +1,171 @@
+"""The insides of the default's parts against a plain loop, a solver or an exact answer."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import interpolate, optimize
+
+import jmopso
+from jmopso import Problem
+from jmopso.core import projection
+from jmopso.parts import Draws, Points, Space
+from jmopso.parts.default import Tally, cubic, curvature, flips, references, screening, subproblem
+from jmopso.parts.elite import Members, survivors
+
+
+def draws():
+    return Draws(jnp.zeros(2, jnp.uint32), 0)
+
+
+def floats(*shape):
+    return np.random.default_rng(shape).uniform(size=shape).astype("f4")
+
+
+def points(f, violation=None):
+    return Points(
+        jnp.zeros((len(f), 1)), jnp.asarray(f), jnp.zeros(len(f)) if violation is None else violation
+    )
+
+
+def space_of(n, **options):
+    return jax.device_put(
+        Space.of(Problem(options.pop("objectives", lambda x: x[:2]), np.zeros(n), 1, **options))
+    )
+
+
+def test_projection_finds_a_feasible_point_nearby():
+    rows, aim = floats(3, 6), 0.4 * floats(5, 6) + 0.1
+    limits = {
+        "constraints": lambda x: rows[:2] @ x - 0.6,
+        "equalities": lambda x: jnp.stack([rows[2] @ x - 1] * 2),
+    }
+    both = jax.vmap(lambda x: jnp.concatenate([limit(x) for limit in limits.values()]))
+    found = jax.jit(lambda aim: projection.project(draws(), both, aim, space_of(6, **limits)))(aim)
+    assert (both(found)[:, :2] <= 0).all() and abs(both(found)[:, 2:]).max() < 1e-4
+    rule = [optimize.LinearConstraint(rows[:2], ub=0.6), optimize.LinearConstraint(rows[2], 1, 1)]
+    for x, y in zip(np.asarray(found), aim.astype(float), strict=True):
+        best = optimize.minimize(lambda x, y=y: (x - y) @ (x - y), y, bounds=[(0, 1)] * 6, constraints=rule)
+        assert np.linalg.norm(x - y) < 1.5 * best.fun**0.5
+
+
+def test_the_cubic_model_is_scipys():
+    x, asked = floats(30, 3), floats(7, 3)
+    y = np.c_[np.sin(3 * x).sum(axis=1), x[:, 0]]
+    padded = np.r_[x, x[:5]], np.r_[y, np.full((5, 2), np.inf, "f4")]
+    expected, nearest = cubic.fitted(*map(jnp.asarray, padded), space_of(3))(asked)
+    np.testing.assert_allclose(expected, interpolate.RBFInterpolator(x, y, kernel="cubic")(asked), atol=3e-3)
+    np.testing.assert_allclose(nearest, [min(np.linalg.norm(a - b) for b in x) for a in asked], atol=1e-3)
+
+
+def test_gains_and_picks_against_loops():
+    members, candidates = floats(9, 3), floats(20, 3)
+    gain = screening.gains(points(candidates), points(members), jnp.ones((1, 3)))
+    np.testing.assert_allclose(gain, [min(max(m - c) for m in members) for c in candidates], atol=1e-6)
+    picked = []
+    for _ in range(4):
+        rivals = [*members, *candidates[picked]]
+        picked.append(
+            max(set(range(20)) - set(picked), key=lambda i: min(max(r - candidates[i]) for r in rivals))
+        )
+    found = screening.best_set(points(candidates), gain, jnp.ones((1, 3)), jnp.arange(20), 4)
+    assert found.tolist() == picked
+
+
+def test_greedy_flips_against_a_loop():
+    profit, weight, x = floats(12) + 0.1, floats(1, 12)[0] + 0.1, (floats(8, 12) > 0.5).astype("f4")
+    space = Space.of(
+        Problem(lambda x: x[:2], variables=jmopso.Binary(12), constraints=lambda x: x[0].astype(float))
+    )
+    room, slack = x @ weight - 3, 0.005 * weight.max()
+    found = flips.greedy(jnp.asarray(x), x < 0, room[:, None], -np.tile(profit, (8, 1)), weight[None], space)
+    for row, over, result in zip(x, room, found, strict=True):
+        free = set(range(12))
+        for _ in range(6):
+            if over > slack:
+                options = {i: profit[i] / min(weight[i], over - slack) for i in free if row[i]}
+            else:
+                options = {
+                    i: -profit[i] / weight[i] for i in free if not row[i] and over + weight[i] <= slack
+                }
+            if options:
+                free.remove(i := min(options, key=options.get))
+                row[i], over = 1 - row[i], over + (1 - 2 * row[i]) * weight[i]
+        assert result.tolist() == row.tolist()
+
+
+def test_a_relaxed_elite_keeps_what_is_within_its_slack():
+    def members(f, violation):
+        return Members(
+            points(np.array(f, "f4"), jnp.array(violation)), jnp.zeros((2, 1)), jnp.zeros(2, jnp.int32)
+        )
+
+    born, old = members([[0, 1], [1, 0]], [0.5, 3.0]), members([[2, 3], [3, 4]], [0.0, 0.0])
+    kept = [survivors(born, old, slack)[1].tolist() for slack in (None, 1.0, np.inf)]
+    assert kept == [[False, False], [True, False], [True, True]]
+
+
+@pytest.mark.parametrize("n", [6, curvature.MOST_DENSE, curvature.MOST_DENSE + 1])
+def test_curvature_meets_the_secant_equation_and_solves(n):
+    bends, estimate = 1 + floats(n), curvature.identity(n, "f4")
+    for step in floats(15, n) - 0.5:
+        estimate = estimate.updated(jnp.asarray(step), jnp.asarray(bends * step))
+    np.testing.assert_allclose(estimate.times(step), bends * step, atol=2e-3)
+    x = estimate.solvers()(jnp.asarray(bends))(jnp.asarray(step[:, None]))[:, 0]
+    np.testing.assert_allclose(estimate.times(x) + bends * x, step, atol=2e-3)
+    assert (sum(leaf.size for leaf in estimate) < 30 * n) == (n != curvature.MOST_DENSE)
+
+
+def test_dense_curvature_is_scipys_bfgs():
+    hessian = np.eye(5) + floats(5, 5) @ floats(5, 5).T
+    ours, theirs = curvature.identity(5, "f4"), optimize.BFGS("damp_update", init_scale=1.0)
+    theirs.initialize(5, "hess")
+    for step, sign in zip(floats(6, 5) - 0.5, [1, 1, -1, 1, 0.01, 1], strict=True):
+        ours = ours.updated(jnp.asarray(step), jnp.asarray(sign * hessian @ step, "f4"))
+        theirs.update(step.astype(float), sign * hessian @ step)
+    np.testing.assert_allclose(ours.factor.T @ ours.factor, theirs.get_matrix(), atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::scipy.optimize.OptimizeWarning")
+@pytest.mark.parametrize("seed", range(8))
+def test_the_subproblem_against_slsqp(seed):
+    rng, rows = np.random.default_rng(seed), np.arange(6)  # 3 objectives, 2 constraints, an equality
+    values, slopes, factor = rng.normal(0, 0.1, 6), rng.normal(size=(6, 7)), rng.normal(size=(7, 7))
+    linear = subproblem.Linear(values.astype("f4"), slopes.astype("f4"), rows < 3, rows == 5)
+    box = jnp.array([[-0.3] * 7, [0.2] * 7])
+    d, prices = subproblem.solve(linear, jnp.zeros(7), curvature.Dense(jnp.asarray(factor, "f4")), box, 1e-7)
+
+    def cost(z):
+        return z[-1] + np.sum((factor @ z[:-1]) ** 2) / 2
+
+    rule = optimize.LinearConstraint(
+        np.c_[slopes, -1.0 * (rows < 3)], np.where(rows < 5, -np.inf, -values), -values
+    )
+    best = optimize.minimize(cost, np.zeros(8), bounds=[(-0.3, 0.2)] * 7 + [(None, None)], constraints=rule)
+    after = values + slopes @ np.asarray(d)
+    assert after[3:5].max() < 1e-3 and abs(after[5]) < 1e-3 and prices[:3].sum() == pytest.approx(1, abs=1e-3)
+    assert cost(np.append(d, after[:3].max())) == pytest.approx(best.fun, abs=2e-3)
+
+
+def test_ends_and_tallies_against_loops():
+    f = floats(30, 5)
+    z = (f - f.min(axis=0)) / np.ptp(f, axis=0)
+    assert references.ends(points(f)).tolist() == [
+        min(range(30), key=lambda i: z[i, m] + z[i].mean() / 100) for m in range(5)
+    ]
+    x, repeats = jnp.asarray(floats(6, 2)), floats(9, 6, 2) / 100 + 10 * floats(6, 2)[::-1]
+    tally = Tally.of(x, 2)
+    for f in repeats:
+        tally = tally.added(Points(x, jnp.asarray(f), jnp.zeros(6)))
+    np.testing.assert_allclose(tally.points(space_of(2)).f, repeats.mean(axis=0), atol=3e-3)
+    np.testing.assert_allclose(tally.squares, 9 * repeats.var(axis=0), rtol=0.01)
+
+
+@pytest.mark.parametrize("count", [1, 2, 3])
+def test_references_reach_every_part_of_a_concave_front(count):
+    angles = np.linspace(0, np.pi / 2, 501)
+    z, offsets = np.c_[np.cos(angles), np.sin(angles)].astype("f4"), references.references(2 * count + 1, 2)
+    best = [angles[(z - offset).max(axis=1).argmin()] for offset in offsets]
+    assert {best[0], best[-1]} == {0, np.pi / 2} and all(a != b for a, b in itertools.pairwise(best))
