@@ -141,7 +141,7 @@ class Job:
             if self.host and self._ledger is not None:
                 path = Path(f"{os.fspath(self._ledger)}{suffix}")
                 stack.enter_context(disk.claimed(path, "ledger"))
-                call = repr(self._settings(keys, single))
+                call = repr(self._settings(keys, single)) + _revision(self._algorithm)
                 ledger = self.host.ledger = Ledger(path, self._problem, fingerprint.describe(keys), call)
                 limits, start, carried = self._building_on(ledger, len(keys))
                 stack.enter_context(ledger.file)
@@ -231,6 +231,11 @@ class Job:
         if evaluations is not None:
             evaluations = max(evaluations - spent, 0) + free or 1
         return Limits(steps, evaluations), start, spent - free
+
+
+def _revision(algorithm: Algorithm) -> str:
+    """Another revision asks for other points, so it must build on a ledger's rows and not replay them."""
+    return " revision 3" if isinstance(algorithm, AdaptiveMOPSO) else ""
 
 
 def _check_memory(plan: Plan, keys: np.ndarray) -> None:

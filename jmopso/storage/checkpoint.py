@@ -31,7 +31,9 @@ class CheckpointFile:
         run, result = content["checkpoint"], content["result"]
         optional = ("problem's variables", "problem's differentiable")
         for name, now in (dict.fromkeys(optional, "None") | self._settings).items():
-            if (before := run["settings"].get(name, "None" if name in optional else now)) != now:
+            before = run["settings"].get(name, "None" if name in optional else now)
+            # An earlier default fitted itself to fewer budgets; "steps" tells those apart too.
+            if before != now and (name, before) != ("budget", "None"):
                 shown = "" if "#" in before + now else f": it was {before} and is now {now}"
                 raise self.refusal(f"it was made with other settings ({name} differs{shown})")
         if not identity.same_algorithm(run.get("algorithm"), self._algorithm):
