@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all lint bench
+.PHONY: demo test test-slow test-all lint bench
 
 demo: $(VENV)/.has-core
 	$(BIN)/jmopso run zdt1 --seeds 32 --out results
@@ -10,8 +10,10 @@ demo: $(VENV)/.has-core
 test: $(VENV)/.has-dev
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadgroup -m "not slow"
 
-test-all: $(VENV)/.has-dev
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadgroup
+test-slow: $(VENV)/.has-dev
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadgroup -m slow
+
+test-all: test test-slow
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

@@ -28,17 +28,21 @@ def compilation_cache(tmp_path_factory):
     jax.config.update("jax_enable_compilation_cache", False)
 
 
-# These would take CI past its 15 minutes. `make test-all` runs them too.
+# These would take `make test` past 10 minutes. `make test-slow` runs them.
 SLOW = (
+    "test_a_checkpoint_of_the_second_release_carries_on[gradients",
     "test_a_huge_inertia",
     "test_a_notebook_runs",
+    "test_a_slope_follower",
     "test_a_whole_run_lowers_for_cuda_and_tpu[20-",
+    "test_all_kinds_with_limits_and_noise_at_once[2500",
     "test_extreme_sizes[300-",
     "test_four_devices",
     "test_integer_variables[",
     "test_it_does_as_well_through_from_pymoo",
     "test_it_is_the_default_and_nears",
     "test_killed_halfway",
+    "test_killed_ten",
     "test_killed_twenty_times",
     "test_mw_fronts_bound",
     "test_no_point_beats_a_true_front",
@@ -46,6 +50,7 @@ SLOW = (
     "test_predator_moves_average",
     "test_reproduce",
     "test_the_four_henon_points",
+    "test_the_released_manual_runs",
     "test_tiny_sizes[3-",
     "test_tiny_sizes[7-",
     "test_true_fronts_can_be_reached",
