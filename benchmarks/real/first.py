@@ -96,12 +96,12 @@ def wide() -> Task:
     return with_distance(lambda x: 30 * ((x[..., 1:] - centre) ** 2).mean(-1), 1000, evaluations=100_000)
 
 
-def valleys() -> Task:
+def valleys(n: int = 12) -> Task:
     """Two narrow valleys, turned against the axes and each other; their condition number is a million."""
     rng = np.random.default_rng(9)
-    a, b = (np.geomspace(1, 1e3, 12)[:, None] * np.linalg.qr(rng.normal(size=(12, 12)))[0] for _ in "ab")
-    centre = rng.uniform(-2, 2, 12)
-    return two_fits(a, a @ centre, b, b @ (centre + rng.normal(0, 0.1, 12)), 5.0)
+    a, b = (np.geomspace(1, 1e3, n)[:, None] * np.linalg.qr(rng.normal(size=(n, n)))[0] for _ in "ab")
+    centre = rng.uniform(-2, 2, n)
+    return two_fits(a, a @ centre, b, b @ (centre + rng.normal(0, 0.1, n)), 5.0)
 
 
 def two_tasks() -> Task:

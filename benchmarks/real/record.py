@@ -1,0 +1,51 @@
+"""The peers' scores, which take too long to measure for every table."""
+
+import csv
+import time
+from pathlib import Path
+
+import numpy as np
+
+from .task import Task, share
+
+RECORD = Path(__file__).with_name("peers.csv")
+SEEDS = 3
+PATIENCE = 180  # processor seconds for one peer on one problem; a seed that would pass them is not run
+
+
+def read() -> dict[tuple[str, str], list[float]]:
+    """The score of each seed, by problem and peer."""
+    _, *rows = csv.reader(RECORD.read_text().splitlines())
+    return {(name, peer): [float(score) for score in scores.split()] for name, peer, scores in rows}
+
+
+def save(name: str, peer: str, scores: list[float]) -> None:
+    record = sorted((read() | {(name, peer): scores}).items())
+    rows = (",".join([*pair, " ".join(f"{score:.4f}" for score in found)]) for pair, found in record)
+    RECORD.write_text("\n".join(["problem,peer,scores by seed", *rows, ""]))
+
+
+def measure(name: str, task: Task, peers: dict) -> None:
+    """Run the peers, and put their scores in the record."""
+    for peer, solve in peers.items():
+        scores, seconds = [], 0.0
+        while len(scores) < SEEDS and seconds + seconds / max(len(scores), 1) <= PATIENCE:
+            began = time.process_time()
+            x = solve(task, len(scores))
+            seconds += time.process_time() - began
+            scores.append(share(task, x))
+        print(name, peer, np.round(scores, 4), f"{seconds:.0f} s", flush=True)
+        save(name, peer, scores)
+
+
+def best_peer(name: str, peers: list[str]) -> list[str]:
+    """The peer with the best median, and that median. Any peer with fewer seeds on record is named."""
+    record = read()
+    runs = {peer: record.get((name, peer), []) for peer in peers}
+    medians = {peer: np.median(scores or 0) for peer, scores in runs.items()}
+    best = max(medians, key=medians.get)
+    fewer = ", ".join(f"{peer} {len(scores)}" for peer, scores in runs.items() if len(scores) < SEEDS)
+    return [
+        (best if medians[best] else "none") + (f" (seeds: {fewer})" if fewer else ""),
+        f"{medians[best]:.3f}",
+    ]
