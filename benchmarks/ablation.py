@@ -1,71 +1,94 @@
-"""AdaptiveMOPSO with each part taken out in turn, on plain and transformed problems."""
+"""The default with each of its parts and moves taken out in turn."""
 
-import argparse
 import contextlib
-import types
 from unittest import mock
 
 import jax.numpy as jnp
 import numpy as np
 from common import built_in, hypervolumes, publish
+from real_quality import scores, task_of
 from suite import CASES
 
 import jmopso
 from jmopso import problems
-from jmopso.kernels import crowding, ranking
-from jmopso.parts import elite
-from jmopso.study import statistics
+from jmopso.core import request
+from jmopso.parts import default, elite
+from jmopso.parts.default import breeding, jumps, references, rounds
 
 SEEDS, MANY_SEEDS = 21, 300
-TRAPS = ("zdt4", "dtlz3", "wfg9")
 
 
-def variant(name=None, replacement=None, **attributes):
-    """A class of its own, so that it is traced anew, with one function of the elite's replaced."""
-
-    def patched(method):
-        def call(self, *arguments):
-            with mock.patch.object(elite, name, replacement) if name else contextlib.nullcontext():
-                return method(self, *arguments)
-
-        return call
-
-    methods = {each: patched(getattr(jmopso.AdaptiveMOPSO, each)) for each in ("learn", "propose")}
-    return type("Variant", (jmopso.AdaptiveMOPSO,), methods | attributes)()
+@contextlib.contextmanager
+def changed(*replacement):
+    """The default with an attribute of a module or class replaced, as a class that is traced anew."""
+    with mock.patch.object(*replacement) if replacement else contextlib.nullcontext():
+        yield type("Variant", (jmopso.AdaptiveMOPSO,), {})()
 
 
-def odds_without(move, odds=elite.odds):
+def without(kind, parts=jmopso.AdaptiveMOPSO._parts):
+    return jmopso.AdaptiveMOPSO, "_parts", lambda *a: [p for p in parts(*a) if not isinstance(p, kind)]
+
+
+def without_move(move, odds=elite.odds):
     def left(credit, tries, opening):
         kept = jnp.arange(len(credit)) != move
         shares = kept * odds(jnp.where(kept, credit, -1e-4), tries, opening)
         return shares / shares.sum()
 
-    return left
+    return elite, "odds", left
 
 
 def even_odds(credit, tries, opening, odds=elite.odds):
     return odds(0 * credit, 0 * tries, opening)
 
 
-def by_crowding(pool, size, spared):
-    kept = jnp.zeros(pool.size, bool).at[crowding.fittest(pool.f, pool.violation, size)].set(True)
-    return kept, ranking.ranks(pool.f, pool.violation, size)
-
-
-VARIANTS = {
-    "whole": variant(),
-    **{
-        f"no {name}": variant("odds", odds_without(move))
-        for move, name in enumerate(("fly", "hunt", "graft", "mix"))
-    },
-    "no adaptive odds": variant("odds", even_odds),
-    "no opening": variant(_opening=0),
-    "no graded reward": variant("rewards", lambda *_: 1.0),
-    "no jumps": variant("jumps", lambda *_: 0.0),
-    "no near partners": variant(_near=0.0),
-    "crowding for contribution": variant("contributions", types.SimpleNamespace(survivors=by_crowding)),
-    "NSGA2": jmopso.NSGA2(),
+# What is taken out, of which problem, and whether that is a black box.
+PARTS = {
+    "walkers": (without(default.Walkers), "landing", False),
+    "their mending of near misses": ((rounds, "_MENDING", 0), "sphere", True),
+    "projection onto free limits": ((request, "moved", lambda _, __, x, *___: x), "ramps", False),
+    "the relaxed elite": ((breeding.Relaxed, "begin", lambda _: None), "wall", False),
+    "flips": (without(default.Flips), "knapsack", False),
+    "the model": (without(default.Model), "few_calls", False),
+    "averages": (without(default.Averages), "noisy", False),
 }
+MOVES = {
+    "whole": (),
+    **{f"no {name}": without_move(i) for i, name in enumerate(("fly", "hunt", "graft", "mix", "bridge"))},
+    "no adaptive odds": (elite, "odds", even_odds),
+    "no jumps": (jumps, "_SHARE", 0),
+    "no near partners": (breeding, "_NEAR", 0),
+}
+GUARDS = {
+    "whole": (),
+    "no opening": (breeding, "_OPENING", 0),
+    "no repeated lengths": (jumps, "_REPEATED", 0),
+}
+
+
+def worst_end(*replacement) -> float:
+    """Of the distances to six sites in 10 variables: the share of its range by which an end is missed."""
+    sites = np.random.default_rng(0).uniform(size=(6, 10))
+    problem = jmopso.Problem(lambda x: ((x - sites) ** 2).sum(axis=1) ** 0.5, np.zeros(10), 1)
+    ranges = np.linalg.norm(sites[:, None] - sites, axis=-1).max(axis=0)
+    with changed(*replacement) as variant:
+        fronts = jmopso.sweep(problem, variant, seeds=3).fronts()
+    return np.median([(f.min(axis=0) / ranges).max() for _, f in fronts])
+
+
+def parts(write):
+    rows = [["part", "on", "with it", "without"]]
+    for label, (replacement, name, host) in PARTS.items():
+        whole = scores(task_of(name), host=host)
+        with changed(*replacement) as variant:
+            less = scores(task_of(name), variant, host)
+        rows.append([label, name + ", a black box" * host, *(f"{np.median(s):.3f}" for s in (whole, less))])
+        print(*rows[-1], flush=True)
+    note = (
+        f"Minimising the distances to six sites, the worst end is missed by {worst_end():.1%} of its range, "
+        f"and by {worst_end(references, 'is_end', None):.1%} if survival does not spare the ends."
+    )
+    publish("quality.md", "parts", rows, note, write)
 
 
 def linked(x):
@@ -74,42 +97,31 @@ def linked(x):
     return x[0], g - x[0] ** 2 / g
 
 
-def collapses(variants, case) -> list[int]:
-    """Too rare to show in 21 seeds: each variant's runs that end below 90% of the whole's median."""
-    values = {
-        label: hypervolumes(jmopso.sweep(built_in(case), variant, seeds=MANY_SEEDS), case)
-        for label, variant in variants.items()
+def volumes(variants, problem, case, seeds) -> dict[str, np.ndarray]:
+    found = {}
+    for label, replacement in variants.items():
+        with changed(*replacement) as variant:
+            found[label] = hypervolumes(jmopso.sweep(problem, variant, seeds=seeds), CASES[case])
+    return found
+
+
+def moves(write):
+    trials = {name: (built_in(CASES[name]), name) for name in ("dtlz3", "wfg9")} | {
+        "rotated dtlz2": (problems.rotated(built_in(CASES["dtlz2"])), "dtlz2"),
+        "linked zdt2": (jmopso.Problem(linked, np.zeros(30), 1), "zdt2"),
     }
-    return [int((v < 0.9 * np.median(values["whole"])).sum()) for v in values.values()]
+    columns = [
+        [f"{v.mean():.4f}" for v in volumes(MOVES, *trial, SEEDS).values()] for trial in trials.values()
+    ]
+    publish("quality.md", "moves", [["", *trials], *zip(MOVES, *columns, strict=True)], "", write)
 
 
-def main(write: bool) -> None:
-    units = np.array([1e-3, 1, 1e3])
-    trials = {name: (built_in(CASES[name]), name, 1) for name in ("dtlz3", "wfg9")} | {
-        "shifted zdt1": (problems.shifted(built_in(CASES["zdt1"])), "zdt1", 1),
-        "shifted zdt4": (problems.shifted(built_in(CASES["zdt4"])), "zdt4", 1),
-        "rotated dtlz2": (problems.rotated(built_in(CASES["dtlz2"])), "dtlz2", 1),
-        "rescaled wfg4": (problems.rescaled(built_in(CASES["wfg4"]), units, variables=100), "wfg4", units),
-        "linked zdt2": (jmopso.Problem(linked, np.zeros(30), 1), "zdt2", 1),
-    }
-    variants = VARIANTS
-    columns = []
-    for problem, case, scale in trials.values():
-        values = {
-            label: hypervolumes(jmopso.sweep(problem, variant, seeds=SEEDS), CASES[case], scale)
-            for label, variant in variants.items()
-        }
-        whole = values.pop("whole")
-        tests = statistics.against(whole, values, higher_is_better=True)
-        columns.append(
-            [f"{whole.mean():.4f}", *(f"{v.mean():.4f} {tests[label][2]}" for label, v in values.items())]
-        )
-    publish("quality.md", "ablation", [["", *trials], *zip(variants, *columns, strict=True)], "", write)
-    counts = [collapses(variants, CASES[name]) for name in TRAPS]
-    publish("quality.md", "collapses", [["", *TRAPS], *zip(variants, *counts, strict=True)], "", write)
+def collapses(write):
+    traps, columns = ("zdt4", "dtlz3", "wfg9"), []
+    for name in traps:
+        found = volumes(GUARDS, built_in(CASES[name]), name, MANY_SEEDS)
+        columns.append([int((v < 0.9 * np.median(found["whole"])).sum()) for v in found.values()])
+    publish("quality.md", "collapses", [["", *traps], *zip(GUARDS, *columns, strict=True)], "", write)
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--write", action="store_true", help="update docs/quality.md")
-    main(parser.parse_args().write)
+SECTIONS = (parts, moves, collapses)

@@ -74,6 +74,12 @@ def main(problems: list[str], algorithms: list[str], seeds: int, repeats: int, w
     publish("quality.md", "baselines", [header, *rows], setup("genoxide", "pymoo"), write)
 
 
+def baselines(write):
+    main(list(CASES), list(PEERS), seeds=64, repeats=3, write=write)
+
+
+SECTIONS = (baselines,)
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--problems", nargs="+", choices=CASES, default=list(CASES), metavar="NAME")

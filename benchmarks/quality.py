@@ -1,135 +1,35 @@
-"""Front quality on 20 problems, beside the peers'. docs/quality.md gives the method.
+"""Every table of docs/quality.md, which gives the methods.
 
-python benchmarks/quality.py --write                       # into the docs
-python benchmarks/quality.py --peers --problems zdt1 tnk   # run the peers again, in place of their records
+python benchmarks/quality.py --write              # all of them, into the docs; about two hours
+python benchmarks/quality.py applied valleys      # print some
+python benchmarks/quality.py --peers crane SLSQP  # renew the peers' record: these, or all
 """
 
 import argparse
 
-import numpy as np
-import peers
-from common import CORES, built_in, hypervolumes, peer_pool, publish, setup
-from suite import CASES, EVALUATIONS
+import ablation
+import baselines
+import cliffs
+import real_quality
+import standard
+import suites
 
-SEEDS = 21
-OTHERS = ("NSGA2", "MOEAD", "SMPSO", "ArchiveMOPSO", "FPOMOPSO", "DiversityMOPSO")
-PEER_SEEDS = {f"genoxide-{name}": 11 for name in ("moead", "nsga3", "smsemoa", "spea2")} | dict.fromkeys(
-    ("jmetalpy-smpso", "pymoo-cmopso", "pymoo-nsga2"), 5
-)
-
-
-def rerun(pool, case):
-    """The case with the peers' medians measured now."""
-    runnable = {
-        peer: seeds for peer, seeds in PEER_SEEDS.items() if case.n_obj <= 3 or peer != "genoxide-smsemoa"
-    }
-    median = {
-        peer: np.median([case.hypervolume(f) for f in peers.sweep(pool, CORES, peer, case, seeds)])
-        for peer, seeds in runnable.items()
-    }
-    print(case.family, {peer: round(float(value), 5) for peer, value in median.items()}, flush=True)
-    best = max(median, key=median.get)
-    same = {
-        peer.replace("-", "_"): median[peer] for peer in ("pymoo-nsga2", "genoxide-moead", "jmetalpy-smpso")
-    }
-    return case._replace(best_peer=best, best=median[best], **same)
-
-
-def against_the_best_peer(cases, default, half):
-    from scipy import stats
-
-    from jmopso.study import statistics
-
-    adjusted = statistics.holm(
-        [stats.wilcoxon(default[name] - case.best).pvalue for name, case in cases.items()]
-    )
-    rows = [
-        [
-            "problem",
-            "AdaptiveMOPSO",
-            "best peer",
-            "its HV",
-            "ratio",
-            "worst seed",
-            "half budget",
-        ]
-    ]
-    ratios = np.array([np.median(default[name]) / case.best for name, case in cases.items()])
-    for (name, case), p, ratio in zip(cases.items(), adjusted, ratios, strict=True):
-        median = np.median(default[name])
-        mark = "=" if p >= statistics.ALPHA else "+" if ratio > 1 else "-"
-        halved = (
-            f"{np.median(half[name]) / case.pymoo_nsga2:.1%}"
-            if case.pymoo_nsga2
-            else f"{np.median(half[name]):.3f} against 0"
-        )
-        rows.append(
-            [
-                name,
-                f"{median:.5f} {mark}",
-                case.best_peer,
-                f"{case.best:.5f}",
-                f"{ratio:.2%}",
-                f"{default[name].min() / median:.1%}",
-                halved,
-            ]
-        )
-    matched = sum(np.median(half[name]) >= case.pymoo_nsga2 > 0 for name, case in cases.items())
-    note = (
-        f"At or above the best peer on {(ratios >= 1).sum()} of {len(cases)}; "
-        f"the lowest ratio is {ratios.min():.2%}. "
-        f"With half the evaluations it matches pymoo's NSGA-II on {matched}, not counting 0 against 0."
-        f"\n\n{setup()}"
-    )
-    return rows, note
-
-
-def among_ours(cases, default, others):
-    from jmopso.study import statistics
-
-    rows = [["problem", *OTHERS]]
-    for name, case in cases.items():
-        tests = statistics.against(default[name], others[name], higher_is_better=True)
-        namesakes = {"NSGA2": case.pymoo_nsga2, "MOEAD": case.genoxide_moead, "SMPSO": case.jmetalpy_smpso}
-        medians = {other: np.median(values) for other, values in others[name].items()}
-        shares = {other: f" ({medians[other] / value:.1%})" for other, value in namesakes.items() if value}
-        rows.append(
-            [name, *(f"{medians[other]:.4f} {tests[other][2]}{shares.get(other, '')}" for other in OTHERS)]
-        )
-    return rows, ""
-
-
-def main(arguments) -> None:
-    import jmopso
-
-    cases = {name: CASES[name] for name in arguments.problems}
-    if arguments.peers:
-        with peer_pool() as pool:
-            cases = {name: rerun(pool, case) for name, case in cases.items()}
-
-    def run(case, algorithm=None, evaluations=EVALUATIONS):
-        return hypervolumes(
-            jmopso.sweep(built_in(case), algorithm, seeds=SEEDS, evaluations=evaluations), case
-        )
-
-    default, half = {}, {}
-    for name, case in cases.items():  # together, while the problem's program is still compiled
-        default[name], half[name] = run(case), run(case, evaluations=EVALUATIONS // 2)
-    publish("quality.md", "default", *against_the_best_peer(cases, default, half), arguments.write)
-    if not arguments.default_only:
-        others = {
-            name: {other: run(case, getattr(jmopso, other)()) for other in OTHERS}
-            for name, case in cases.items()
-        }
-        publish("quality.md", "others", *among_ours(cases, default, others), arguments.write)
-
+SECTIONS = {
+    section.__name__: section
+    for module in (real_quality, cliffs, suites, standard, ablation, baselines)
+    for section in module.SECTIONS
+}
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("--problems", nargs="+", choices=CASES, default=list(CASES), metavar="NAME")
-    parser.add_argument("--peers", action="store_true", help="run the peers again")
-    parser.add_argument("--default-only", action="store_true", help="skip our other algorithms")
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("sections", nargs="*", help=f"any of: {', '.join(SECTIONS)}")
     parser.add_argument("--write", action="store_true", help="update docs/quality.md")
-    main(parser.parse_args())
+    parser.add_argument("--peers", nargs="*", metavar="NAME", help="only renew real/peers.csv")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.sections) - set(SECTIONS):
+        parser.error(f"no section is called {', '.join(sorted(unknown))}")
+    if arguments.peers is not None:
+        real_quality.measure_peers(arguments.peers)
+    else:
+        for name in arguments.sections or SECTIONS:
+            SECTIONS[name](arguments.write)

@@ -1,153 +1,76 @@
-"""The default on problems that users bring: with peers, as black boxes, and without each tactic.
+"""The default beside its peers: on applied models, on held-out ones, and on problems with exact fronts."""
 
-python benchmarks/real_quality.py --write
-"""
-
-import argparse
-import contextlib
-import functools
 import time
-from unittest import mock
 
 import numpy as np
+from applied import MODELS, UNSEEN
 from common import DOCS, publish, setup
-from real import TASKS, as_problem, share
-from real import peers as others
-from real.second import wall
+from real import TASKS, Task, as_problem, flat, record, share, wall
+from real.nsga2 import nsga2
+from real.peers import PEERS, suited
+from real.record import SEEDS
+from real.task import values
 
 import jmopso
-from jmopso.algorithms import adaptive_mopso
-from jmopso.parts.tactics import Trend, discrete
 
-SEEDS = 3
 BLACK_BOXES = ("portfolio", "transport", "battery", "barrier", "knapsack", "sphere")
-task_of = functools.cache(lambda name: (TASKS | {"wall": wall})[name]())
+TABLED = MODELS | UNSEEN | TASKS
 
 
-def scores(name, algorithm=None, host=False, seeds=SEEDS):
-    task = task_of(name)
-    results = jmopso.sweep(as_problem(task, host), algorithm, seeds=seeds, evaluations=task.evaluations)
-    return [
-        share(task, x[mask]) for x, mask in zip(np.asarray(results.x), np.asarray(results.mask), strict=True)
-    ]
+def task_of(name: str) -> Task:
+    return (TABLED | {"wall": wall})[name]()
 
 
-def score(name, algorithm=None, host=False, seeds=SEEDS):
-    return np.median(scores(name, algorithm, host, seeds))
-
-
-def timed(function, *arguments):
+def timed(function, *arguments, **options):
     began = time.perf_counter()
-    return function(*arguments), time.perf_counter() - began
+    return function(*arguments, **options), time.perf_counter() - began
 
 
-def points(problem, key, evaluations):
-    return jmopso.minimize(problem, key=key, evaluations=evaluations).front()[0]
+def runs(task: Task, algorithm=None, host=False, seeds=SEEDS, evaluations=None) -> list[tuple[float, float]]:
+    """The score and the seconds of each seed. The first one compiles."""
+    problem, budget = as_problem(task, host), evaluations or task.evaluations
+
+    def points(seed):
+        return flat(jmopso.minimize(problem, algorithm, key=seed, evaluations=budget).front()[0])
+
+    return [(share(task, x), seconds) for x, seconds in (timed(points, seed) for seed in range(seeds))]
 
 
-def table(write):
-    rows = [
-        [
-            "problem",
-            "default",
-            "seconds",
-            "with compiling",
-            "as a black box",
-            "best peer",
-            "its score",
-            "its seconds",
-        ]
-    ]
-    for name in TASKS:
-        task, problem = task_of(name), as_problem(task_of(name))
-        runs = [timed(points, problem, key, task.evaluations) for key in range(SEEDS)]
-        theirs = {peer: timed(solve, task) for peer, solve in others.suited(task).items()}
-        theirs = {peer: (share(task, x), seconds) for peer, (x, seconds) in theirs.items()}
-        best = max(theirs, key=lambda peer: theirs[peer][0])
-        hosted = f"{score(name, host=True, seeds=1):.3f}" if name in BLACK_BOXES else ""
-        ours = (
-            f"{np.median([share(task, x) for x, _ in runs]):.3f}",
-            f"{runs[-1][1]:.2f}",
-            f"{runs[0][1]:.0f}",
-        )
-        rows.append([name, *ours, hosted, best, f"{theirs[best][0]:.2f}", f"{theirs[best][1]:.1f}"])
+def scores(task: Task, algorithm=None, host=False, seeds=SEEDS, evaluations=None) -> list[float]:
+    """The score of each seed. `host` makes a black box of any task."""
+    return [score for score, _ in runs(task, algorithm, host, seeds, evaluations)]
+
+
+def table(marker: str, names, heading: str, last_cell, write: bool) -> None:
+    rows = [["problem", "default", "worst seed", "best peer", "its score", "warm seconds", heading]]
+    for name in names:
+        found, seconds = zip(*runs(task_of(name)), strict=True)
+        ours, warm = (f"{np.median(found):.3f}", f"{min(found):.3f}"), f"{np.median(seconds[1:]):.2f}"
+        rows.append([name, *ours, *record.best_peer(name, suited(task_of(name))), warm, last_cell(name)])
         print(*rows[-1], flush=True)
-    publish("quality.md", "real", rows, setup("pymoo", "optuna"), write)
+    publish("quality.md", marker, rows, setup("pymoo", "optuna", "scipy"), write)
 
 
-def spread(write):
-    found = np.percentile(scores("sphere", host=True, seeds=10), [0, 50, 100])
-    rows = [["10 seeds", "worst", "median", "best"], ["sphere as a black box", *(f"{v:.2f}" for v in found)]]
-    publish("quality.md", "spread", rows, "", write)
+def nsga2_seconds(name: str) -> str:
+    task = task_of(name)
+    nsga2(task, 0, repair=False, generations=2)  # compiles the objectives
+    return f"{timed(nsga2, task, 0, repair=False)[1]:.2f}"
 
 
-def without(**tactics):
-    class Without(jmopso.AdaptiveMOPSO):
-        def begin(self, x, space, draws):
-            return super().begin(x, space, draws)._replace(**tactics)
-
-    return Without()
+def as_a_black_box(name: str) -> str:
+    return f"{np.median(scores(task_of(name), host=True)):.3f}" if name in BLACK_BOXES else ""
 
 
-class Unfitted(jmopso.AdaptiveMOPSO):
-    def fitted(self, problem, evaluations, given):
-        return self
+def applied(write):
+    table("applied", MODELS, "NSGA-II's seconds", nsga2_seconds, write)
 
 
-ABLATIONS = {
-    "projection": (
-        "transport",
-        without(),
-        (adaptive_mopso, "projected", lambda _, state, x, *rest: state.space.clip(x)),
-    ),
-    "slide down the trend": (
-        "battery",
-        without(),
-        (Trend, "slide", lambda self, draws, members, *rest: 0 * members.x),
-    ),
-    "relaxed elite": ("wall", without(relaxed=None), None),
-    "discrete moves": ("knapsack", without(discrete=None), None),
-    "screening by the trend": ("knapsack", without(), (discrete, "_SCREENED", 0.0)),
-    "greedy flips": ("cover", without(), (discrete, "_with_greedy", lambda draws, y, *rest: y)),
-    "noise": ("noisy", without(noise=None), None),
-    "probes": ("wide", without(probes=None), None),
-    "Newton steps": ("valleys", without(newton=None), None),
-    "scouts": ("two_tasks", without(scouts=None), None),
-    "radial model": ("few_calls", Unfitted(), None),
-}
+def unseen(write):
+    table("unseen", UNSEEN, "NSGA-II's seconds", nsga2_seconds, write)
 
 
-def ablation(write):
-    rows = [["without", "on", "score"], ["nothing", "wall", f"{score('wall'):.3f}"]]
-    for part, (name, algorithm, patch) in ABLATIONS.items():
-        with mock.patch.object(*patch) if patch else contextlib.nullcontext():
-            rows.append([part, name, f"{score(name, algorithm):.3f}"])
-    sites = np.random.default_rng(0).uniform(size=(6, 10))
-    problem = jmopso.Problem(lambda x: ((x - sites) ** 2).sum(axis=1) ** 0.5, np.zeros(10), 1)
-    ranges = np.linalg.norm(sites[:, None] - sites, axis=-1).max(axis=0)
-    whole, less = (
-        (jmopso.minimize(problem, a).front()[1].min(axis=0) / ranges).max()
-        for a in (None, without(ends=None))
-    )
-    note = (
-        f"Minimising the distances to six sites in 10 variables, the worst end is missed by {whole:.1%} "
-        f"of its range, and without the ends tactic by {less:.0%}."
-    )
-    publish("quality.md", "tactics", rows, note, write)
-
-
-def misled(write):
-    rows = [["IGD+, lower is better", "evaluations", "default", "without the model"]]
-    for name in ("zdt4", "wfg9"):
-        problem = jmopso.problems.get(name)
-        for budget in (200, 1000):
-            results = (jmopso.sweep(problem, a, seeds=11, evaluations=budget) for a in (None, Unfitted()))
-            medians = (
-                np.median([jmopso.indicators.igd_plus(f, problem.pareto_front()) for _, f in r.fronts()])
-                for r in results
-            )
-            rows.append([name, budget, *(f"{median:.3g}" for median in medians)])
-    publish("quality.md", "misled", rows, "", write)
+def real(write):
+    table("real", TASKS, "as a black box", as_a_black_box, write)
 
 
 def picture(write):
@@ -160,7 +83,9 @@ def picture(write):
         lambda x: task.objectives(x) * np.array([1, -1]), task.lower, task.upper, **limits
     )
     ax = jmopso.plots.front(jmopso.minimize(problem), label="jmopso's default")
-    jmopso.plots.front(task.objectives(others.nsga2(task)) * [1, -1], label="pymoo's NSGA-II", ax=ax)
+    jmopso.plots.front(
+        values(task, nsga2(task, 0))[0] * [1, -1], label="pymoo's NSGA-II with a repair", ax=ax
+    )
     ax.plot(*exact[exact[:, 0].argsort()].T, color="black", linewidth=0.8, label="exact front")
     ax.set(xlabel="risk", ylabel="return")
     ax.legend(frameon=False)
@@ -168,14 +93,14 @@ def picture(write):
         ax.figure.savefig(DOCS / "front.png", dpi=110)
 
 
-SECTIONS = {section.__name__: section for section in (table, spread, ablation, misled, picture)}
+def measure_peers(names: list[str]) -> None:
+    """Renew the record for the named problems and peers. Where none is named, that means all."""
+    if unknown := set(names) - {*TABLED, *PEERS}:
+        raise SystemExit(f"no problem or peer is called {', '.join(sorted(unknown))}")
+    wanted = PEERS.keys() & names or PEERS
+    for name in [name for name in names if name in TABLED] or TABLED:
+        task = task_of(name)
+        record.measure(name, task, {peer: PEERS[peer] for peer in suited(task) if peer in wanted})
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("sections", nargs="*", help=f"any of: {', '.join(SECTIONS)}; by default all")
-    parser.add_argument("--write", action="store_true", help="update docs/quality.md")
-    arguments = parser.parse_args()
-    for section in arguments.sections or SECTIONS:
-        SECTIONS[section](arguments.write)
+
+SECTIONS = (applied, unseen, real, picture)
