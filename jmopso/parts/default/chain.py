@@ -17,8 +17,9 @@ from jmopso.kernels.draws import Draws
 from jmopso.parts.default import screening
 from jmopso.parts.elite import Members
 
-_WON, _OUTDONE, _IDLE = 3.0, 0.8, 0.5  # what a round does to a part's merit
-_MOST_MERIT = 16.0  # so that four idle rounds in a row start a rest
+_WON, _OUTDONE, _IDLE = 3.0, 0.8, 0.6  # what a round does to a part's merit
+_MOST_MERIT = 16.0  # so that six idle rounds in a row start a rest
+_WANING = 6.0  # two idle rounds below the most
 _LEAST_MERIT = 0.2  # of a part that gains, however little
 _BIAS = 0.3  # the others' best row of many flatters them
 
@@ -72,15 +73,16 @@ class Part(Protocol):
 class Share(NamedTuple):
     """A part's claim on the steps. It takes them all while it gains more for each evaluation than the others.
 
-    Each round that it loses doubles its rest, so a part that gains nothing costs a logarithm of the run.
+    Each idle round lengthens its rest by a factor, so a part that gains nothing costs a logarithm of the run.
     """
 
     merit: jax.Array  # the share of the steps that it takes, if under 1
     saved: jax.Array
+    was_idle: jax.Array  # its last round gained nothing
 
     @classmethod
     def begin(cls, dtype: Any) -> "Share":
-        return cls(jnp.asarray(_MOST_MERIT, dtype), jnp.zeros((), dtype))
+        return cls(jnp.asarray(_MOST_MERIT, dtype), jnp.zeros((), dtype), jnp.bool_(False))
 
     def waited(self, odds: Any = 1, most: Any = 1) -> tuple[jax.Array, "Share"]:
         """Whether a round starts now. `odds` weigh the merit, and `most` is a cap on the share of steps."""
@@ -96,10 +98,16 @@ class Share(NamedTuple):
         ours, theirs = jnp.where(own, gain, 0).max().clip(min=unseen), jnp.where(others, gain, 0).max()
         is_ahead = ours * others.sum().astype(gain.dtype) >= _BIAS * theirs * jnp.asarray(cost, gain.dtype)
         merit = jnp.where(is_ahead, self.merit * _WON, self.outdone().merit.clip(min=_LEAST_MERIT))
-        return self._replace(merit=jnp.where(ours < least, self.merit * _IDLE, merit).clip(max=_MOST_MERIT))
+        merit = jnp.where(ours < least, self.merit * _IDLE, merit).clip(max=_MOST_MERIT)
+        return self._replace(merit=merit, was_idle=ours < least)
 
     def outdone(self) -> "Share":
-        return self._replace(merit=self.merit * _OUTDONE)
+        return self._replace(merit=self.merit * _OUTDONE, was_idle=jnp.bool_(False))
+
+    @property
+    def is_waning(self) -> jax.Array:
+        """The part should try something else while it still has steps to try it in."""
+        return self.was_idle & (self.merit < _WANING)
 
 
 def advance(new: Points, members: Members) -> jax.Array:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jmopso.core.functions import summed_excess
 from jmopso.core.points import divisor
 from jmopso.core.projection import project
 from jmopso.core.request import Request
@@ -25,7 +26,7 @@ _ENOUGH_ROUNDS = 100  # a budget that pays for fewer leaves walkers little time 
 _FIRST_SHARE, _ALL_FROM = 0.2, 0.25  # of the steps, and of the budget: the elite must look around first
 _PATIENCE = 3.0  # rounds in which a walker must catch up with the members, at its present pace
 _NEAR_MISS = 0.002  # the lead over the front that makes an infeasible point worth mending
-_OWN_LEAD = 5.0  # a walker's gain on itself counts only at this many times the elite's rate
+_STALLED = 1000.0  # the elite has stalled if a walker gains on itself at this many times its rate
 
 
 class Walkers(NamedTuple):
@@ -114,12 +115,13 @@ class Walkers(NamedTuple):
         return kept, when(self.is_out, noted, self)
 
     def _started(self, batch: Batch, members: Members, space: Space) -> "Walkers":
-        """Each walker with its next step. One that has arrived, or lags, goes to a member near a new aim."""
+        """Each walker with its next step. One that has arrived, lags or idles goes on to a new aim."""
         low, span = members.scale
         walkers = jax.vmap(Walker.aimed, (0, 0, None))(self.walkers, low + self.offsets * span, span[0])
         walkers = each(lambda one: when(~one.has_arrived, lambda: one.stepped(space), one), walkers)
 
         is_sent = walkers.has_arrived | (walkers.pace * _PATIENCE < _lags(walkers, members))
+        is_sent |= self.share.is_waning
         tour = jnp.asarray(references.tour(space.n_obj), low.dtype)
         turns = self.turn + jnp.cumsum(is_sent, dtype=jnp.int32) - 1
         offsets = jnp.where(is_sent[:, None], tour[turns % len(tour)], self.offsets)
@@ -156,7 +158,8 @@ class Walkers(NamedTuple):
         columns, width = indices(self.measured.shape[1]), divisor(space.width[:, reals(space)])
         probed = self.measured[: plan.first_line].reshape(plan.walkers, plan.probes, len(columns))
         lines = self.measured[plan.first_line :].reshape(plan.walkers, -1, len(columns))
-        met = -(columns < space.n_obj + space.traits.n_constraints).astype(lines.dtype)
+        first_equality = space.n_obj + space.traits.n_constraints
+        met = -(columns < first_equality).astype(lines.dtype)
 
         def move(walker: Walker, line: jax.Array, is_free: jax.Array, stencil: Any, found: Any) -> Walker:
             if plan.probes:
@@ -170,8 +173,13 @@ class Walkers(NamedTuple):
         found = probed if plan.probes else outcome.request.slopes
         walkers = each(lambda own: move(*own), (self.walkers, lines, self.is_free, self.stencils, found))
         is_own = ~outcome.is_bred & _last(jnp.ones(plan.rows + plan.mending, bool), len(outcome.is_bred))
-        gain = walkers.gain.max()
-        unseen = jnp.where(gain > _OWN_LEAD * self.rate * plan.cost, gain, 0)
+        # On a concave front a walker gains on itself by merely sliding along, so that counts only where
+        # the front cannot be the judge.
+        _, constraints, equalities = jnp.split(walkers.values, [space.n_obj, first_equality], axis=1)
+        is_hidden = summed_excess(constraints, equalities, space.tolerance) > 0
+        unseen = jnp.where(
+            is_hidden | (walkers.gain > _STALLED * self.rate * plan.cost), walkers.gain, 0
+        ).max()
         judged = self.share.judged(outcome, is_own, plan.cost, NEGLIGIBLE, unseen)
         share = either(self.walkers.is_jump.all(), self.share.outdone(), judged)
         return self._replace(walkers=walkers, stage=jnp.int32(-1), share=share)
