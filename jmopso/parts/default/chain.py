@@ -17,8 +17,8 @@ from jmopso.kernels.draws import Draws
 from jmopso.parts.default import screening
 from jmopso.parts.elite import Members
 
-_WON, _OUTDONE, _IDLE = 3.0, 0.8, 0.6  # what a round does to a part's merit
-_MOST_MERIT = 16.0  # so that six idle rounds in a row start a rest
+_WON, _OUTDONE, _IDLE = 3.0, 0.8, 0.5  # what a round does to a part's merit
+_MOST_MERIT = 16.0  # so that four idle rounds in a row start a rest
 _WANING = 6.0  # two idle rounds below the most
 _LEAST_MERIT = 0.2  # of a part that gains, however little
 _BIAS = 0.3  # the others' best row of many flatters them
@@ -73,7 +73,7 @@ class Part(Protocol):
 class Share(NamedTuple):
     """A part's claim on the steps. It takes them all while it gains more for each evaluation than the others.
 
-    Each idle round lengthens its rest by a factor, so a part that gains nothing costs a logarithm of the run.
+    Each idle round doubles its rest, so a part that gains nothing costs a logarithm of the run.
     """
 
     merit: jax.Array  # the share of the steps that it takes, if under 1

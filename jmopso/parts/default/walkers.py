@@ -23,7 +23,7 @@ from jmopso.parts.default.walker import NEGLIGIBLE, Walker, reals
 from jmopso.parts.elite import Members
 
 _ENOUGH_ROUNDS = 100  # a budget that pays for fewer leaves walkers little time to learn their curvature
-_FIRST_SHARE, _ALL_FROM = 0.2, 0.25  # of the steps, and of the budget: the elite must look around first
+_FIRST_SHARE, _ALL_FROM = 0.2, 0.4  # of the steps, and of the budget: the elite must look around first
 _PATIENCE = 3.0  # rounds in which a walker must catch up with the members, at its present pace
 _NEAR_MISS = 0.002  # the lead over the front that makes an infeasible point worth mending
 _STALLED = 1000.0  # the elite has stalled if a walker gains on itself at this many times its rate
