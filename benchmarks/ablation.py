@@ -10,7 +10,6 @@ from real_quality import scores, task_of
 from suite import CASES
 
 import jmopso
-from jmopso import problems
 from jmopso.core import request
 from jmopso.parts import default, elite
 from jmopso.parts.default import breeding, jumps, references, rounds
@@ -107,7 +106,6 @@ def volumes(variants, problem, case, seeds) -> dict[str, np.ndarray]:
 
 def moves(write):
     trials = {name: (built_in(CASES[name]), name) for name in ("dtlz3", "wfg9")} | {
-        "rotated dtlz2": (problems.rotated(built_in(CASES["dtlz2"])), "dtlz2"),
         "linked zdt2": (jmopso.Problem(linked, np.zeros(30), 1), "zdt2"),
     }
     columns = [

@@ -11,14 +11,14 @@ from real_quality import scores
 
 import jmopso
 
-BUDGETS = (500, 1000, 1900, 2200, 3000, 5000, 9000, 10_000)
-SIZES = (2, 5, 12, 20, 33, 40)
+BUDGETS = (500, 1000, 1900, 2200, 5000, 9000, 10_000)
+SIZES = (2, 5, 20, 33, 40)
 SEEDS = 11
 
 
 def budgets(write):
     rows = [["IGD+ after", *(f"{budget:,}" for budget in BUDGETS)]]
-    for name in ("zdt1", "zdt4", "dtlz2", "wfg9"):
+    for name in ("zdt1", "zdt4", "wfg9"):
         problem = jmopso.problems.get(name)
         runs = (jmopso.sweep(problem, seeds=SEEDS, evaluations=budget).fronts() for budget in BUDGETS)
         found = ([jmopso.indicators.igd_plus(f, problem.pareto_front()) for _, f in run] for run in runs)

@@ -41,36 +41,36 @@ def scores(task: Task, algorithm=None, host=False, seeds=SEEDS, evaluations=None
     return [score for score, _ in runs(task, algorithm, host, seeds, evaluations)]
 
 
-def table(marker: str, names, heading: str, last_cell, write: bool) -> None:
-    rows = [["problem", "default", "worst seed", "best peer", "its score", "warm seconds", heading]]
+def table(marker: str, names, headings: list[str], last_cells, write: bool) -> None:
+    rows = [["problem", "default", "worst seed", "best peer", "its score", *headings]]
     for name in names:
         found, seconds = zip(*runs(task_of(name)), strict=True)
-        ours, warm = (f"{np.median(found):.3f}", f"{min(found):.3f}"), f"{np.median(seconds[1:]):.2f}"
-        rows.append([name, *ours, *record.best_peer(name, suited(task_of(name))), warm, last_cell(name)])
+        ours, peer = (f"{np.median(found):.3f}", f"{min(found):.3f}"), suited(task_of(name))
+        rows.append([name, *ours, *record.best_peer(name, peer), *last_cells(name, seconds)])
         print(*rows[-1], flush=True)
     publish("quality.md", marker, rows, setup("pymoo", "optuna", "scipy"), write)
 
 
-def nsga2_seconds(name: str) -> str:
+def warm_seconds(name: str, ours: list[float]) -> list[str]:
     task = task_of(name)
     nsga2(task, 0, repair=False, generations=2)  # compiles the objectives
-    return f"{timed(nsga2, task, 0, repair=False)[1]:.2f}"
+    return [f"{np.median(ours[1:]):.2f}", f"{timed(nsga2, task, 0, repair=False)[1]:.2f}"]
 
 
-def as_a_black_box(name: str) -> str:
-    return f"{np.median(scores(task_of(name), host=True)):.3f}" if name in BLACK_BOXES else ""
+def as_a_black_box(name: str, _) -> list[str]:
+    return [f"{np.median(scores(task_of(name), host=True)):.3f}" if name in BLACK_BOXES else ""]
 
 
 def applied(write):
-    table("applied", MODELS, "NSGA-II's seconds", nsga2_seconds, write)
+    table("applied", MODELS, ["warm seconds", "NSGA-II's"], warm_seconds, write)
 
 
 def unseen(write):
-    table("unseen", UNSEEN, "NSGA-II's seconds", nsga2_seconds, write)
+    table("unseen", UNSEEN, ["warm seconds", "NSGA-II's"], warm_seconds, write)
 
 
 def real(write):
-    table("real", TASKS, "as a black box", as_a_black_box, write)
+    table("real", TASKS, ["as a black box"], as_a_black_box, write)
 
 
 def picture(write):

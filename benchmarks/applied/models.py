@@ -291,6 +291,31 @@ def landing() -> Task:
     )
 
 
+def reactor() -> Task:
+    """24 feeds and 24 jacket temperatures of a batch: product against waste and energy, with no runaway."""
+
+    def rates(y, u):
+        (a, b, _, heat), (feed, jacket) = y, u
+        first, second = 2 * jnp.exp(8 - 8 / heat) * a, 0.4 * jnp.exp(14 - 14 / heat) * b
+        warming = 0.4 * first + 2 * (jacket - heat) - 0.3 * feed * (heat - 0.9)
+        return jnp.stack([feed - first, first - second, second, warming])
+
+    def states(x):
+        return march(rates, [0, 0, 0, 0.9], jnp.repeat(x.reshape(2, 24).T, 4, axis=0), 1 / 48)[3::4]
+
+    def objectives(x):
+        _, product, waste, _ = states(x)[-1]
+        return jnp.stack([-product, waste + 3 * ((x[24:] - 0.9) ** 2).mean()])
+
+    def constraints(x):
+        a, _, _, heat = states(x).T
+        return jnp.append(heat + 0.4 * a - 1.25, a[-1] - 0.08)  # the heat if cooling failed, and what is left
+
+    return model(
+        objectives, [("real", 0, 3, 24), ("real", 0.6, 1.3, 24)], "gradients", constraints=constraints
+    )
+
+
 MODELS = [
     crane,
     truss,
@@ -305,4 +330,5 @@ MODELS = [
     coating,
     pipes,
     landing,
+    reactor,
 ]

@@ -1,4 +1,4 @@
-"""Make the fronts of the held-out models, by SLSQP in float64 with exact slopes and many starts.
+"""Make the fronts of our own models, by SLSQP in float64 with exact slopes and many starts.
 
 cd benchmarks; python -m applied.search [names]
 """
@@ -11,10 +11,10 @@ from real import Task
 from real.slsqp import Counted, descend, follow_aims, simplex
 from real.task import best_rows
 
-from . import FRONTS, UNSEEN
+from . import FRONTS, MODELS, UNSEEN
 
 ROUNDS = 4
-STARTS = {"seepage": 15, "reactor": 15, "windfarm": 400}  # in each round; only the last has many local optima
+STARTS = {"seepage": 15, "reactor": 15, "glider": 15, "windfarm": 400}  # in each round
 STEPS = 300
 KEPT = 300
 
@@ -50,6 +50,6 @@ def search(task: Task, starts: int) -> np.ndarray:
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or UNSEEN:
+    for name in sys.argv[1:] or STARTS:
         print(name, end=" ")
-        np.savetxt(FRONTS / f"{name}.txt", search(UNSEEN[name](), STARTS[name]), fmt="%.7g")
+        np.savetxt(FRONTS / f"{name}.txt", search((MODELS | UNSEEN)[name](), STARTS[name]), fmt="%.7g")

@@ -31,29 +31,27 @@ def seepage() -> Task:
     return model(objectives, [("log", 0.02, 50, 36)], "black box", 20_000)
 
 
-def reactor() -> Task:
-    """24 feeds and 24 jacket temperatures of a batch: product against waste and energy, with no runaway."""
+def glider() -> Task:
+    """30 lift coefficients of a glide through a thermal: range against the wing's fatigue, with no stall."""
 
-    def rates(y, u):
-        (a, b, _, heat), (feed, jacket) = y, u
-        first, second = 2 * jnp.exp(8 - 8 / heat) * a, 0.4 * jnp.exp(14 - 14 / heat) * b
-        warming = 0.4 * first + 2 * (jacket - heat) - 0.3 * feed * (heat - 0.9)
-        return jnp.stack([feed - first, first - second, second, warming])
+    def rates(y, lift):
+        distance, _, u, w = y
+        rising = w - 2.5 * jnp.exp(-(((distance - 150) / 80) ** 2))
+        push, drag = 0.079 * (u**2 + rising**2) ** 0.5, 0.034 + 0.07 * lift**2
+        return jnp.stack([u, w, -push * (lift * rising + drag * u), push * (lift * u - drag * rising) - 9.81])
 
     def states(x):
-        return march(rates, [0, 0, 0, 0.9], jnp.repeat(x.reshape(2, 24).T, 4, axis=0), 1 / 48)[3::4]
+        return march(rates, [0, 30, 13.2, -1.3], jnp.repeat(x, 5), 0.2)[4::5]
 
     def objectives(x):
-        _, product, waste, _ = states(x)[-1]
-        return jnp.stack([-product, waste + 3 * ((x[24:] - 0.9) ** 2).mean()])
+        distance, _, u, w = states(x).T
+        return jnp.stack([-distance[-1], ((0.079 / 9.81 * x * (u**2 + w**2)) ** 4).mean()])
 
     def constraints(x):
-        a, _, _, heat = states(x).T
-        return jnp.append(heat + 0.4 * a - 1.25, a[-1] - 0.08)  # the heat if cooling failed, and what is left
+        _, height, u, _ = states(x).T
+        return jnp.concatenate([(9 - u) / 10, -height / 30])
 
-    return model(
-        objectives, [("real", 0, 3, 24), ("real", 0.6, 1.3, 24)], "gradients", constraints=constraints
-    )
+    return model(objectives, [("real", 0, 1.4, 30)], "gradients", constraints=constraints)
 
 
 def windfarm() -> Task:
@@ -79,4 +77,4 @@ def windfarm() -> Task:
     return model(objectives, [("real", 0, 12, 16)], "formulas", constraints=constraints)
 
 
-MODELS = [seepage, reactor, windfarm]
+MODELS = [seepage, glider, windfarm]
