@@ -45,7 +45,7 @@ def even_odds(credit, tries, opening, odds=elite.odds):
 PARTS = {
     "walkers": (without(default.Walkers), "landing", False),
     "their mending of near misses": ((rounds, "_MENDING", 0), "sphere", True),
-    "projection onto free limits": ((request, "moved", lambda _, __, x, *___: x), "ramps", False),
+    "projection onto free limits": ((request, "moved", lambda _, __, x, *___: x), "grid", False),
     "the relaxed elite": ((breeding.Relaxed, "begin", lambda _: None), "wall", False),
     "flips": (without(default.Flips), "knapsack", False),
     "the model": (without(default.Model), "few_calls", False),

@@ -174,9 +174,9 @@ class Walkers(NamedTuple):
         walkers = each(lambda own: move(*own), (self.walkers, lines, self.is_free, self.stencils, found))
         is_own = ~outcome.is_bred & _last(jnp.ones(plan.rows + plan.mending, bool), len(outcome.is_bred))
         # On a concave front a walker gains on itself by merely sliding along, so that counts only where
-        # the front cannot be the judge.
+        # the front cannot be the judge: outside the limits, or once the elite has stalled.
         _, constraints, equalities = jnp.split(walkers.values, [space.n_obj, first_equality], axis=1)
-        is_hidden = summed_excess(constraints, equalities, space.tolerance) > 0
+        is_hidden = self.is_free | (summed_excess(constraints, equalities, space.tolerance) > 0)
         unseen = jnp.where(
             is_hidden | (walkers.gain > _STALLED * self.rate * plan.cost), walkers.gain, 0
         ).max()
