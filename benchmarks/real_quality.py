@@ -66,7 +66,7 @@ def applied(write):
 
 
 def unseen(write):
-    table("unseen", UNSEEN, ["warm seconds", "NSGA-II's"], warm_seconds, write)
+    table("unseen", UNSEEN, [], lambda *_: [], write)
 
 
 def real(write):
