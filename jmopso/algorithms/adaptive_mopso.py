@@ -120,7 +120,11 @@ class AdaptiveMOPSO(Algorithm[Chain]):
     def _carried_over(self, state: State) -> State[Chain]:
         """For ask and tell, where slopes come from differences: new parts around any release's members."""
         traits = dataclasses.replace(state.space.traits, differentiable=False)
-        space, old, rows = dataclasses.replace(state.space, traits=traits), state.memory, len(state.x)
+        tolerance = Problem.tolerance if state.space.tolerance is None else state.space.tolerance
+        space = dataclasses.replace(
+            state.space, traits=traits, tolerance=jnp.asarray(tolerance, state.x.dtype)
+        )
+        old, rows = state.memory, len(state.x)
         sized = self if rows == (self.batch or self.size) else dataclasses.replace(self, batch=rows, sample=1)
         chain = sized.begin(jnp.asarray(old.best.x), space, Draws(jnp.asarray(state.key), 0))
         values = getattr(old, "values", chain.members.values)

@@ -173,13 +173,12 @@ class Walkers(NamedTuple):
         found = probed if plan.probes else outcome.request.slopes
         walkers = each(lambda own: move(*own), (self.walkers, lines, self.is_free, self.stencils, found))
         is_own = ~outcome.is_bred & _last(jnp.ones(plan.rows + plan.mending, bool), len(outcome.is_bred))
-        # On a concave front a walker gains on itself by merely sliding along, so that counts only where
-        # the front cannot be the judge: outside the limits, or once the elite has stalled.
+        # On a concave front a walker gains on itself by merely sliding along. So that counts only outside
+        # the limits, once the elite has stalled, or where there is no front to slide along.
         _, constraints, equalities = jnp.split(walkers.values, [space.n_obj, first_equality], axis=1)
         is_hidden = self.is_free | (summed_excess(constraints, equalities, space.tolerance) > 0)
-        unseen = jnp.where(
-            is_hidden | (walkers.gain > _STALLED * self.rate * plan.cost), walkers.gain, 0
-        ).max()
+        counts = is_hidden | (walkers.gain > _STALLED * self.rate * plan.cost) | (space.n_obj == 1)
+        unseen = jnp.where(counts, walkers.gain, 0).max()
         judged = self.share.judged(outcome, is_own, plan.cost, NEGLIGIBLE, unseen)
         share = either(self.walkers.is_jump.all(), self.share.outdone(), judged)
         return self._replace(walkers=walkers, stage=jnp.int32(-1), share=share)
