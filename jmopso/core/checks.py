@@ -121,12 +121,12 @@ def row_mask(mask: Any, f: Any) -> Any:
     return np.ones(len(f), bool) if mask is None else per_row("mask", mask, f).astype(bool)
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """From the first line outside this package."""
     frame, level, home = inspect.currentframe(), 1, str(Path(__file__).parents[1])
     while frame and frame.f_code.co_filename.startswith(home):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def memory_limit() -> int:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jmopso.core import checks
 from jmopso.fronts.headings import (
     DIRECTED,
     GROUP,
@@ -145,7 +146,7 @@ def commented_header(text: Text, data: list[Row]) -> list[list[str]]:
 
 
 def refuse_pandas_header(text: Text, data: list[Row], objectives: list[Column]) -> None:
-    """A first row of 0, 1 is a point only where pandas cannot have written the file, or it fits the front."""
+    """A first row of 0, 1 may be pandas' header. It is a point only if it trades off against another."""
     (line, cells), count = data[0], len(objectives)
     is_one_block = text.numbers[-1] - line < len(text.lines) or text.separator in (",", ";")
     if (
@@ -160,16 +161,20 @@ def refuse_pandas_header(text: Text, data: list[Row], objectives: list[Column]) 
         return
     may_be_point = all(map(all, is_bare)) or not cells[-1]  # pandas ends no line with a separator
     rows = [[row.cells[column.place].replace(",", ".") for column in objectives] for row in data]
-    if may_be_point and all(numerals.value(cell, ".") is not None for row in rows for cell in row):
+    trades = np.zeros(1, bool)
+    if all(numerals.value(cell, ".") is not None for row in rows for cell in row):
         f = np.array([[numerals.value(cell, ".") for cell in row] for row in rows], float)
-        if ((f[1:] < f[0]).any(axis=1) & (f[1:] > f[0]).any(axis=1)).all():
-            return
-    raise ValueError(
+        trades = (f[1:] < f[0]).any(axis=1) & (f[1:] > f[0]).any(axis=1)
+    doubt = (
         f"line {line}: {', '.join(filter(None, cells))} could be pandas' header or a point; "
         "head the columns f1, f2, or give the columns option as "
         f"{' '.join(map(str, range(count)))} for a header, or as "
         f"{' '.join(str(column.place + 1) for column in objectives)} for a point"
     )
+    if not trades.any():
+        raise ValueError(doubt)
+    if not (may_be_point and trades.all()):
+        checks.warn(f"{doubt}. It is read as a point")
 
 
 def refuse_hidden_rows(text: Text, after: int, columns: list[Column], objectives: list[Column]) -> None:

@@ -41,6 +41,10 @@ _BOOKKEEPING = _pattern(
 REMARK = _pattern(r"(note|comment|remark|label|name|design|state|status|date|time|duration|備考).*")
 _SCORE = _pattern(r"hyper[ _-]?volume.*|igd([ _+-].*|plus)?")
 _PERHAPS_SCORE = _pattern(r"(hv|gd|epsilon|spacing|spread|median|iqr|p_holm)([ _+-].*)?")
+# Of those, the headings that nobody gives to an objective.
+_NO_OBJECTIVE = _pattern(
+    r"(n_?)?(gen|generation|iter|iteration|step|epoch|eval)|crowding.*|feasible|timestamp|世代|hv|gd|p_holm"
+)
 KNOWN = (RUN, GROUP, INDEX, _VARIABLE, _BOOKKEEPING)
 
 SUMMARY = _pattern(r"(grand )?total|sum|summe|mean|average|合計|平均")
@@ -105,14 +109,20 @@ def objective_columns(columns: list[Column]) -> list[Column]:
         raise ValueError(f"no column holds objectives; {CURE}")
     scores = [column for column in found if column.headed(_SCORE, _PERHAPS_SCORE) and column not in named]
     if len(scores) > 1 or any(column.headed(_SCORE) for column in scores):
-        raise ValueError(f"it holds scores ({listed(scores)}), not fronts; if they are objectives, {CURE}")
+        if any(column.headed(_SCORE, _NO_OBJECTIVE) for column in scores):
+            raise ValueError(
+                f"it holds scores ({listed(scores)}), not fronts; if they are objectives, {CURE}"
+            )
+        checks.warn(f"{listed(scores)} are read as objectives, but may be scores; to be sure, {CURE}")
     doubtful = [column for column in found if column.headed(_VARIABLE, _BOOKKEEPING)]
-    if is_numbered_by_pandas([column.name for column in found]):
+    if is_numbered := is_numbered_by_pandas([column.name for column in found]):
         doubtful = [column for column in found if not column.name.isdigit()]
         found = found if doubtful else sorted(found, key=lambda column: int(column.name))
     if len(found) > max(len(doubtful), 2) and doubtful:
         rest = listed(column for column in found if column not in doubtful)
-        raise ValueError(f"{listed(doubtful)} may or may not be objectives, beside {rest}; {CURE}")
+        if is_numbered or any(column.headed(_VARIABLE, _NO_OBJECTIVE) for column in doubtful):
+            raise ValueError(f"{listed(doubtful)} may or may not be objectives, beside {rest}; {CURE}")
+        checks.warn(f"{listed(doubtful)} is read as an objective, but may be bookkeeping; to be sure, {CURE}")
     return found
 
 

@@ -81,7 +81,7 @@ def test_the_header_names_the_objectives(save, columns, expected, index):
 @pytest.mark.parametrize(
     ("columns", "message"),
     [
-        ({0: A, 1: B, 2: X}, "line 1: 0, 1, 2 could be pandas' header or a point"),
+        ({0: [3, 5], 1: [9, 4], 2: [7, 8]}, "line 1: 0, 1, 2 could be pandas' header or a point"),
         ({0: [3, 5], 1: [9, 4]}, "pandas' header"),
         ({"run": 1, 0: A, 1: B, "weight": X}, "'weight' may or may not"),
         ({"gen": 9, "cost": A, "mass": B, "elapsed": X}, "'gen', 'elapsed' may or may not.*'cost', 'mass'"),
@@ -101,6 +101,24 @@ def test_the_header_names_the_objectives(save, columns, expected, index):
 def test_what_reads_two_ways_is_refused(save, columns, message):
     with pytest.raises(ValueError, match=f"(?i){message}"):
         read(save(columns))
+
+
+@pytest.mark.parametrize(
+    ("header", "doubt"),
+    [
+        ("error,runtime,memory", "'runtime'"),
+        ("cost,mass,steps", "'steps'"),
+        ("spread,spacing", "'spacing'"),
+        ("", "pandas"),
+    ],
+)
+def test_what_is_probably_a_front_is_read_with_a_warning(write, header, doubt):
+    rows = [
+        row[: header.count(",") + 1 if header else 2] for row in ([0, 1, 7], [0.25, 0.5, 3], [0.9, 0.05, 5])
+    ]
+    text = "\n".join([header, *(",".join(map(str, row)) for row in rows)]).lstrip()
+    with pytest.warns(UserWarning, match=doubt):
+        assert read(write(text)) == [rows]
 
 
 def test_columns_settle_a_first_row_of_0_and_1(save, write):
