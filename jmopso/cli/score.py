@@ -1,6 +1,7 @@
 """Give the hypervolume, and other indicators, of fronts that any tool has saved."""
 
 import argparse
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ from jmopso import indicators
 from jmopso.fronts import tables
 from jmopso.fronts.front_files import FrontFile, read_front_file
 from jmopso.fronts.scores import ESTIMATE_NOTE
-from jmopso.indicators.volume import TooManyPoints
+from jmopso.indicators.volume import SlowVolume, TooManyPoints
 from jmopso.study import statistics
 
 
@@ -68,8 +69,9 @@ def _row(
 
     def volumes(fronts: list[np.ndarray]) -> tuple[list[float], bool]:
         try:
-            return [indicators.hypervolume(f, point, maximize=maximize) for f in fronts], False
-        except TooManyPoints:
+            with warnings.catch_warnings(action="error", category=SlowVolume):
+                return [indicators.hypervolume(f, point, maximize=maximize) for f in fronts], False
+        except (SlowVolume, TooManyPoints):
             return [indicators.hypervolume(f, point, maximize=maximize, estimate=True) for f in fronts], True
 
     of_all, is_estimate = volumes([pooled])

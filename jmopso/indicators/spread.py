@@ -9,14 +9,14 @@ from jmopso.indicators.inputs import least, read
 def spacing(f: Any, *, mask: Any = None) -> Any:
     """Schott's spacing: the sample standard deviation of each point's L1 distance to its nearest neighbour.
 
-    0 is perfectly even, and is also given for fewer than two points.
+    0 is perfectly even, and is also given for one point. An empty front gives NaN.
     """
     xp, f, mask, _ = read(f, mask)
     n = mask.sum().astype(f.dtype)
     counted = mask & (n > 1)
     nearest = xp.where(counted, least(xp, lambda gap: abs(gap).sum(axis=-1), f, f, mask, skip_self=True), 0)
     deviation = xp.where(counted, nearest - nearest.sum() / xp.maximum(n, 1), 0)
-    return xp.sqrt((deviation**2).sum() / xp.maximum(n - 1, 1))
+    return xp.where(n > 0, xp.sqrt((deviation**2).sum() / xp.maximum(n - 1, 1)), xp.nan)[()]
 
 
 def cover_rate(f: Any, *, mask: Any = None, bins: int | None = None) -> Any:

@@ -7,12 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jmopso.core import checks
 from jmopso.indicators.inputs import read
 from jmopso.kernels import pairs
 
-# By the number of objectives, the most points whose exact volume takes about half a minute or less.
+# By the number of objectives, the most points whose exact volume is given without a warning.
 _MOST_POINTS = {4: 200_000, 5: 30_000, 6: 2000, 7: 500, 8: 200, 9: 120, 10: 75, 11: 55, 12: 45}
 _MOST_POINTS |= {13: 35, 14: 30, 15: 25, 16: 20, 17: 18, 18: 16, 19: 15, 20: 14}
+
+
+_PATIENCE = 3  # times as many are still answered, where they are cut into slices or have few objectives
+_SLICED_FROM = 6  # objectives
+
+
+class SlowVolume(UserWarning):
+    """The exact hypervolume may take minutes."""
 
 
 class TooManyPoints(ValueError):
@@ -20,7 +29,7 @@ class TooManyPoints(ValueError):
 
 
 def most_points(n_obj: int) -> float:
-    """The limit of exact hypervolume, in non-dominated points that are better than the reference."""
+    """That are answered without a warning: non-dominated points that are better than the reference."""
     return np.inf if n_obj <= 3 else _MOST_POINTS.get(n_obj, 12)
 
 
@@ -30,7 +39,8 @@ def hypervolume(
     """The volume that `f` dominates, up to the reference point (in the signs of `f`). Higher is better.
 
     Traced, it is pure JAX up to 3 objectives, and a callback to moocore beyond. The cost grows exponentially
-    with the objectives, so a large front is refused: over 2,000 points in 6, 200 in 8, or 45 in 12.
+    with the objectives, so it warns past 2,000 points in 6, 200 in 8 or 45 in 12, and refuses what would take
+    many minutes.
     With `estimate`, over 3 objectives it is `moocore.hv_approx`, which takes any number of points.
 
     >>> float(hypervolume([[1, 3], [2, 2], [3, 1]], [4.5, 4.5]))
@@ -64,8 +74,30 @@ def _on_host(sides: Any, estimate: bool) -> np.float64:
         unit, samples = sides.max(axis=0), int(np.clip(2**32 // len(sides), 2**12, 2**18))
         return np.prod(unit) * moocore.hv_approx(-sides / unit, ref=np.zeros(n_obj), nsamples=samples)
     if len(sides) > (most := most_points(n_obj)):
-        sides = _outermost(sides, most)
-    return np.float64(moocore.hypervolume(-sides, ref=np.zeros(n_obj)))
+        sides = _outermost(sides, _PATIENCE * most if n_obj <= 12 else most + 16)
+    if len(sides) > most:
+        advice = "pass estimate=True for a quick answer"
+        slow = f"exact hypervolume of {len(sides):,} points in {n_obj} objectives may take minutes: {advice}"
+        checks.warn(slow, SlowVolume)
+    return np.float64(_exact(sides))
+
+
+def _exact(sides: np.ndarray) -> float:
+    """Box by box, each less its overlap with the taller ones (While and others, 2012).
+
+    The overlaps have one objective fewer and mostly hide one another, and each leaves room for Ctrl-C.
+    """
+    import moocore
+
+    n_obj = sides.shape[1]
+    if n_obj < _SLICED_FROM or len(sides) <= max(most_points(n_obj) / 4, 8):
+        return moocore.hypervolume(-sides, ref=np.zeros(n_obj))
+    sides = sides[np.argsort(-sides[:, -1])]
+    volume = sides[0].prod()
+    for index, box in enumerate(sides[1:], 1):
+        overlaps = np.minimum(sides[:index, :-1], box[:-1])
+        volume += box[-1] * (box[:-1].prod() - _exact(overlaps[moocore.is_nondominated(-overlaps)]))
+    return volume
 
 
 def _outermost(sides: np.ndarray, most: float) -> np.ndarray:

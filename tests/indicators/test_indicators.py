@@ -103,10 +103,25 @@ def simplex(n, n_obj):
     return np.random.default_rng(n).dirichlet(np.ones(n_obj), n)
 
 
-@pytest.mark.parametrize(("n", "n_obj"), [(200, 12), (50_000, 9), (13, 25)])
+@pytest.mark.parametrize(("n", "n_obj"), [(200, 12), (50_000, 9), (29, 25)])
 def test_exact_hypervolume_has_a_limit(n, n_obj):
     with pytest.raises(ValueError, match=r"limited to \d+ non-dominated.*estimate=True.*hv_approx"):
         indicators.hypervolume(simplex(n, n_obj), [1] * n_obj)
+
+
+@pytest.mark.parametrize(("n", "n_obj"), [(40, 10), (140, 7), (13, 25)])
+@pytest.mark.filterwarnings("ignore:exact hypervolume")
+def test_slices_add_up_to_moocores_volume(n, n_obj):
+    f = simplex(n, n_obj).round(2)  # with ties
+    assert indicators.hypervolume(f, [1] * n_obj) == pytest.approx(moocore.hypervolume(f, ref=1), rel=1e-10)
+
+
+def test_a_slow_hypervolume_is_answered_with_a_warning():
+    with pytest.warns(UserWarning, match="80 points in 10 objectives.*estimate=True"):
+        volume = indicators.hypervolume(simplex(80, 10), [1] * 10)
+    assert volume == pytest.approx(
+        indicators.hypervolume(simplex(80, 10), [1] * 10, estimate=True), rel=0.005
+    )
 
 
 def test_only_points_that_add_volume_count_towards_the_limit():
