@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmopso.core import checks
+from jmopso.core.arrays import on_host
 from jmopso.core.pytree import float_dtype, has_tracer
 from jmopso.kernels import crowding, dominance, pairs, ranking
 from jmopso.kernels.pairs import Columns, columns
@@ -41,7 +42,7 @@ def _in_kind(*, measures: bool) -> Callable[[Callable[_P, Any]], Callable[_P, An
             dtype = np.result_type(np.float32, *(_points(value).dtype for value in points))
             precision = _enable_x64(dtype != np.float32) if measures else contextlib.nullcontext()
             with jax.core.eval_context(), precision:
-                return np.array(function(*args, **options))
+                return on_host(np.array(function(*args, **options)))
 
         return answer
 

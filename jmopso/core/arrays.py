@@ -1,0 +1,59 @@
+"""NumPy answers that a program written for JAX's arrays can use too."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jmopso.core.pytree import is_tracing, x64_mode
+
+
+class HostArray(np.ndarray):
+    """A NumPy array with JAX's `at` and `block_until_ready`."""
+
+    @property
+    def at(self) -> "_Updates":
+        return _Updates(np.asarray(self))
+
+    def block_until_ready(self) -> Self:
+        return self
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return array.view(HostArray) if array.ndim else array[()]
+
+    def __repr__(self) -> str:
+        return repr(np.asarray(self))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Updates:
+    array: np.ndarray
+    index: Any = ...
+
+    def __getitem__(self, index: Any) -> "_Updates":
+        return _Updates(self.array, index)
+
+    def __getattr__(self, name: str) -> Callable:
+        def update(*arguments: Any, **options: Any) -> Any:
+            return getattr(jnp.asarray(self.array).at[self.index], name)(*arguments, **options)
+
+        def in_numpy(*arguments: Any, **options: Any) -> Any:
+            with x64_mode(True):
+                return np.array(update(*arguments, **options)).view(HostArray)
+
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return update if is_tracing() else in_numpy
+
+
+def on_host(tree: Any) -> Any:
+    """With each NumPy array of numbers as a `HostArray`."""
+
+    def viewed(leaf: Any) -> Any:
+        is_numbers = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "biuf"
+        return np.asarray(leaf).view(HostArray) if is_numbers else leaf
+
+    return jax.tree.map(viewed, tree)
