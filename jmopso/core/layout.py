@@ -25,6 +25,7 @@ class Kind:
     log: bool = False
     options: tuple = field(default=(), compare=False)
     limits: tuple | None = None  # kept where rounding could carry a value past them
+    step: float | None = None  # then a position counts steps from the lower limit
     _identity: tuple = field(init=False, repr=False)  # 1, 1.0 and True are three options
 
     def __post_init__(self) -> None:
@@ -38,7 +39,7 @@ class Kind:
     @property
     def origin(self) -> int:
         """Large integers are counted from their range, where float32 still tells them apart."""
-        if self.log or not self.limits:
+        if self.log or self.step or not self.limits:
             return 0
         return int(min(self.limits[0]) + max(self.limits[1])) // 2
 
@@ -47,6 +48,8 @@ class Kind:
             value if has_tracer(value) else np.asarray(value),
             float_dtype() if xp is jnp else float,
         )
+        if self.step:
+            return xp.asarray(self._steps(value).astype(dtype))
         if self.origin:
             value = (value if has_tracer(value) else value.astype(float)) - self.origin
         value = xp.asarray(value.astype(dtype))
@@ -56,7 +59,8 @@ class Kind:
     def value(self, position: Any, dtype: Any) -> Any:
         xp: Any = np if isinstance(position, np.ndarray) else jnp
         value = xp.exp(position) if self.log else position
-        value = value if self.name in ("real", "bounds") else xp.round(value)
+        value = value if self.name in ("real", "bounds") and not self.step else xp.round(value)
+        value = self._stepped(value, dtype) if self.step else value
         if not self.limits:
             return value.astype(dtype)
         shape, origin = (*[1] * (value.ndim - 1), -1), self.origin
@@ -64,6 +68,40 @@ class Kind:
             _inward(end, way, dtype).reshape(shape) for end, way in zip(self.limits, (1, -1), strict=True)
         )
         return xp.clip(value.astype(dtype), lower - origin, upper - origin) + origin
+
+    def shown(self, position: float) -> float:
+        """The value of one entry, even if it is out of range."""
+        if self.step and self.limits:
+            return self.limits[0][0] + position * self.step
+        return np.exp(position) if self.log else position + self.origin
+
+    def _steps(self, value: Any) -> Any:
+        """Whole for a value that is on the grid, but for rounding."""
+        assert self.limits and self.step
+        xp, dtype = (jnp, float_dtype()) if has_tracer(value) else (np, np.dtype(float))
+        flat = value.astype(dtype).reshape(-1, len(self.limits[0]))
+        steps = (flat - np.array([self.limits[0]], dtype)) / self.step
+        is_on_grid = abs(steps - steps.round()) < (1e-6 * (1 + abs(flat) / self.step)).clip(max=0.1)
+        return xp.where(is_on_grid, steps.round(), steps).reshape(value.shape)
+
+    def _stepped(self, steps: Any, dtype: Any) -> Any:
+        """In whole decimal units where there are such, so that three steps of 0.1 are 0.3."""
+        assert self.limits and self.step
+        lower, steps = np.reshape(self.limits[0], (*[1] * (steps.ndim - 1), -1)), steps.astype(dtype)
+        if self.name == "integer":
+            return lower.astype(dtype) + steps * int(self.step)
+        numbers = np.append(lower, self.step)
+        digits = next((digits for digits in range(10) if (numbers.round(digits) == numbers).all()), None)
+        if digits is None:
+            return lower.astype(dtype) + steps * self.step
+        scale = 10.0**digits
+        return ((lower * scale).round().astype(dtype) + steps * float(round(self.step * scale))) / scale
+
+    def entries(self, count: int) -> list["Kind"]:
+        if not (self.step and self.limits):
+            return [self] * count
+        ends = zip(*self.limits, strict=True)
+        return [dataclasses.replace(self, limits=((lower,), (upper,))) for lower, upper in ends]
 
     @functools.cached_property
     def labels(self) -> np.ndarray:
@@ -152,7 +190,7 @@ class Layout:
 
     def entry_kinds(self) -> list[Kind]:
         pairs = zip(self.leaf_kinds, self.shapes, strict=True)
-        return [kind for kind, shape in pairs for _ in range(math.prod(shape))]
+        return [entry for kind, shape in pairs for entry in kind.entries(math.prod(shape))]
 
     def is_integer(self) -> np.ndarray:
         return np.isin(np.arange(self.n_var), self.integer)

@@ -15,7 +15,7 @@ from jmopso.core.bounds import read_bounds
 from jmopso.core.functions import Function, Functions, Values
 from jmopso.core.layout import Layout
 from jmopso.core.pytree import STATIC, float_dtype, has_tracer, register, x64_mode
-from jmopso.core.variables import box, read_variables
+from jmopso.core.variables import box, read_variables, warn_of_numbered_choices
 
 _NOT_TRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -115,6 +115,8 @@ class Problem:
             vars(self)["variables"], layout = read_variables(self.variables, bool(self.host))
         tolerance = checks.real_number("tolerance", self.tolerance, 0)
         vars(self).update(layout=layout, tolerance=tolerance, names=_read_names(self.names))
+        if not self.host and any(kind.options for kind in layout.kinds):
+            warn_of_numbered_choices(layout)
         n_obj, n_constraints, n_equalities = self._count_outputs()
         if differentiable and self.objectives is not None:
             key = jax.random.key(0) if self.noisy else None

@@ -1,5 +1,6 @@
 """Points as named columns, and back."""
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,7 +9,8 @@ import numpy as np
 from jmopso.core.layout import Kind, Layout
 
 _RESERVED = ("seed", "run", "call", "error", "violation")
-_TRUTHS = {"true": 1, "false": 0, "wahr": 1, "falsch": 0, "vrai": 1, "faux": 0}
+_TRUTHS = dict.fromkeys(("true", "yes", "y", "on", "wahr", "ja", "vrai", "oui"), 1)
+_TRUTHS |= dict.fromkeys(("false", "no", "n", "off", "falsch", "nein", "faux", "non"), 0)
 
 
 def objective_names(names: Sequence[str] | None, n_obj: int) -> list[str]:
@@ -32,25 +34,28 @@ def to_columns(layout: Layout, values: Any) -> list[np.ndarray]:
 
 
 def from_columns(
-    layout: Layout, table: Mapping[str, Any], objectives: Sequence[str], name: str
+    layout: Layout, table: Mapping[str, Any], objectives: Sequence[str], name: str, *, lenient: bool = False
 ) -> np.ndarray:
-    """The flat positions of a table's rows. Other columns are ignored."""
+    """The flat positions of a table's rows. If `lenient`, a blank or an unknown option is NaN."""
     columns = []
     for kind, heading in zip(layout.entry_kinds(), variable_names(layout, objectives), strict=True):
         if heading not in table:
             raise ValueError(f"{name} has no column for the variable {heading!r}")
         numbers: list[float] = []
         try:
-            numbers.extend(_number(kind, cell) for cell in table[heading])
+            numbers.extend(_number(kind, cell, lenient) for cell in table[heading])
         except (TypeError, ValueError) as error:
             raise ValueError(f"{name}, row {len(numbers) + 1}, column {heading!r}: {error}") from None
         columns.append(kind.position(np.array(numbers, float), np))
     return np.column_stack(columns)
 
 
-def _number(kind: Kind, cell: Any) -> float:
+def _number(kind: Kind, cell: Any, lenient: bool) -> float:
     if kind.options:
-        return kind.index(cell)
+        with contextlib.suppress(*[ValueError] * lenient):
+            return kind.index(cell)
+        return np.nan
     if not isinstance(cell, str):
         return float(cell)
-    return _TRUTHS[cell.lower()] if cell.lower() in _TRUTHS else float(cell.replace(",", "."))
+    text = cell.strip().lower()
+    return np.nan if lenient and not text else float(_TRUTHS.get(text, text.replace(",", ".")))

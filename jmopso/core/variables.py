@@ -30,19 +30,25 @@ class _Range(Variable):
     _: KW_ONLY
     log: bool = field(default=False, metadata=STATIC)
     shape: Any = field(default=(), metadata=STATIC)
+    step: Any = field(default=None, metadata=STATIC)
 
 
 @register
 class Real(_Range):
-    """A number from `lower` to `upper`. With `log`, each order of magnitude gets an equal share."""
+    """A number from `lower` to `upper`. With `log`, each order of magnitude gets an equal share.
+
+    With `step`, it is one of `lower`, `lower + step` and so on.
+    """
 
     kind = "real"
 
 
 @register
+@dataclasses.dataclass(frozen=True, eq=False)
 class Integer(_Range):
-    """A whole number from `lower` to `upper`, both included."""
+    """A whole number from `lower` to `upper`, both included, and a multiple of `step` above `lower`."""
 
+    step: Any = field(default=1, kw_only=True, metadata=STATIC)
     kind = "integer"
 
 
@@ -86,7 +92,9 @@ def read_variables(variables: Any, host: bool) -> tuple[Any, Layout]:
             raise type(error)(f"variable {path_name(path)!r}: {error}") from None
     standard, kinds = zip(*read, strict=True)
     shapes = tuple(variable.shape for variable in standard)
-    whole = np.repeat([kind.name != "real" for kind in kinds], [int(np.prod(shape)) for shape in shapes])
+    whole = np.repeat(
+        [kind.name != "real" or bool(kind.step) for kind in kinds], [int(np.prod(shape)) for shape in shapes]
+    )
     dtypes = tuple({"real": "float64", "binary": "bool"}.get(kind.name, "int64") for kind in kinds)
     layout = Layout(structure, shapes, dtypes, tuple(np.flatnonzero(whole).tolist()), kinds, host)
     return jax.tree.unflatten(structure, standard), layout
@@ -147,7 +155,36 @@ def _read_range(variable: Any, shape: tuple[int, ...], host: bool) -> tuple[Any,
         _check_range(lower, upper, kind, host, f"from {variable.lower} to {variable.upper}")
         if log or (is_integer and max(abs(lower).max(), abs(upper).max()) >= 2**22):
             kind = Kind(kind.name, log, limits=(tuple(lower.ravel().tolist()), tuple(upper.ravel().tolist())))
-    return type(variable)(lower, upper, log=log, shape=shape), kind
+    if (step := _read_step(variable.step, is_integer)) is not None:
+        if log or xp is jnp:
+            raise ValueError("step needs bounds that are not traced, and a scale that is not log")
+        steps = np.floor((upper - lower) / step * (1 + 1e-12))
+        if steps.max() > 2**24:
+            raise ValueError(f"step={step:g} gives it over {2**24:,} values: raise step, or leave it out")
+        upper = np.where(np.isclose(lower + steps * step, upper, 1e-12, 0), upper, lower + steps * step)
+        kind = Kind(
+            kind.name, limits=(tuple(lower.ravel().tolist()), tuple(upper.ravel().tolist())), step=step
+        )
+    return type(variable)(lower, upper, log=log, shape=shape, step=variable.step), kind
+
+
+def _read_step(step: Any, is_integer: bool) -> float | None:
+    if step is None or is_integer:
+        return None if step is None or checks.whole_number("step", step) == 1 else float(step)
+    if has_tracer(step) or np.ndim(step) or not checks.real_number("step", step, 0):
+        raise ValueError(f"step must be one number above 0, not {step!r}")
+    return float(step)
+
+
+def warn_of_numbered_choices(layout: Layout) -> None:
+    """A JAX function that computes with such a choice gets wrong values, and nothing else would show it."""
+    for name, kind in zip(layout.columns(), layout.entry_kinds(), strict=True):
+        are_numbers = all(isinstance(o, numbers.Real) and not isinstance(o, bool) for o in kind.options)
+        if are_numbers and kind.options != tuple(range(len(kind.options))):
+            return checks.warn(
+                f"{name} is a Choice among numbers, but a JAX function gets its index, from 0. "
+                "Look the number up by that index, or declare a Real or Integer with step="
+            )
 
 
 def _check_range(lower: np.ndarray, upper: np.ndarray, kind: Kind, host: bool, span: str) -> None:

@@ -49,7 +49,7 @@ def _known_front(problem: Any) -> Callable[[int], np.ndarray] | None:
 
     with mock.patch("pymoo.util.remote.Remote.load", side_effect=LookupError):
         try:
-            front = np.array(copy.copy(problem)._calc_pareto_front(), float, ndmin=2)
+            front = np.array(copy.copy(problem).pareto_front(), float, ndmin=2)
         except Exception:  # it needs a download or arguments, or has none
             return None
     is_front = front.shape[1:] == (problem.n_obj,) and front.size and np.isfinite(front).all()
