@@ -6,10 +6,10 @@ from typing import Any, ClassVar, Generic, Self, dataclass_transform
 import jax
 import numpy as np
 
+from jmopso.algorithms import telling
 from jmopso.algorithms.start import read_start
 from jmopso.algorithms.stepping import initial_state, told
 from jmopso.core import checks
-from jmopso.core.functions import Values, summed_excess
 from jmopso.core.points import Points
 from jmopso.core.problem import Problem
 from jmopso.core.pytree import float_dtype, register
@@ -100,6 +100,7 @@ class Algorithm(_Settings, Generic[Memory]):
         `steps` is the horizon of the schedules. `start` is points, or an earlier result, to begin from.
         """
         check_fit(self, problem)
+        telling.check_precision(problem)
         steps = checks.whole_number("steps", steps)
         budget = Budget(np.int32(steps), np.int32(UNLIMITED), np.int32(steps))
         start = read_start(start, problem, self.size)
@@ -107,7 +108,9 @@ class Algorithm(_Settings, Generic[Memory]):
 
     def ask(self, state: State[Memory]) -> tuple[Any, State[Memory]]:
         """The points to evaluate, and a state whose `active` says which of those rows count."""
-        return state.space.decode(state.x), dataclasses.replace(state, active=state.due)
+        asked = dataclasses.replace(state, active=state.due)
+        telling.note_ask(state, asked)
+        return state.space.decode(state.x), asked
 
     def tell(
         self,
@@ -123,25 +126,12 @@ class Algorithm(_Settings, Generic[Memory]):
 
         `constraints` and `equalities` are their values, a row for each point, which the default algorithm
         learns from. `violation` is each point's summed excess, by default worked out from them.
-        Give `x` if you evaluated other points than were asked.
+        Give `x` if you evaluated other points than were asked. They must be inside the box.
         """
-        shape, dtype = (len(state.x), state.space.n_obj), jax.dtypes.canonicalize_dtype(state.x.dtype)
-        f = checks.as_array(f)
-        if f.shape != shape and (*f.shape, 1) != shape:
-            raise ValueError(
-                f"f has shape {f.shape}, but the last ask needs shape {shape}, inactive rows included"
-            )
-        if isinstance(f, np.ndarray) and f.dtype == np.float64 and float_dtype() == np.float32:
-            _check_rounding(f.reshape(shape))
-        g, h = _rows("constraints", constraints, state), _rows("equalities", equalities, state)
-        if violation is None:
-            tolerance = Problem.tolerance if state.space.tolerance is None else state.space.tolerance
-            violation = summed_excess(g, h, tolerance) if g.size + h.size else np.zeros(len(f))
-        violation = checks.per_row("violation", violation, f)
-        if x is not None and (x := state.space.layout.flatten(x)).shape != state.x.shape:
-            raise ValueError(f"x has shape {x.shape}, but the last ask had shape {state.x.shape}")
-        values = Values(f.reshape(shape).astype(dtype), violation.astype(dtype), g, h)
-        return told(self, self._migrated(state), values, x)
+        values, points = telling.read(state, f, violation, constraints, equalities, x)
+        after = told(self, self._migrated(state), values, points)
+        telling.note_tell(state, after)
+        return after
 
     def _migrated(self, state: State) -> State[Memory]:
         """A state that an earlier release stored, in today's form."""
@@ -154,25 +144,6 @@ class Algorithm(_Settings, Generic[Memory]):
 
 
 result_of = jax.jit(Result.of)
-
-
-def _check_rounding(f: np.ndarray) -> None:
-    low, high = (np.sort(f[np.isfinite(f).all(axis=1)], axis=0)[rows] for rows in (slice(1), slice(-1, None)))
-    if ((high > low) & (abs(high) > 1e4) & (high - low < 1e-5 * abs(high))).any():
-        checks.warn(
-            "float32 tells too few of these objective values apart: subtract their offset, or turn on x64"
-        )
-
-
-def _rows(name: str, values: Any, state: State) -> Any:
-    rows = len(state.x)
-    values = np.zeros((rows, 0)) if values is None else checks.as_array(values)
-    if values.shape[:1] != (rows,) or values.ndim > 2 or values.dtype.kind not in "iuf":
-        raise ValueError(
-            f"{name} is {values.dtype} of shape {values.shape}, but needs a row of numbers for each point: "
-            f"shape ({rows}, k)"
-        )
-    return (values[:, None] if values.ndim == 1 else values).astype(state.x.dtype)
 
 
 def memory_needed(algorithm: Algorithm, problem: Problem) -> int:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmopso.core.layout import Kind
+from jmopso.core.points import Points
 from jmopso.core.problem import Problem
 from jmopso.core.pytree import has_tracer, x64_mode
 from jmopso.core.result import Result
@@ -64,23 +65,31 @@ def with_known(
     """`start` filled up with the best of some evaluated flat points, and how many of them it took."""
     if not len(x):
         return start, 0
-    (f, violation), (lower, upper) = values, problem.box()
-    slack = 1e-9 * (upper - lower)
-    usable = (
-        np.isfinite(f).all(axis=1)
-        & np.isfinite(violation)
-        & ((x >= lower - slack) & (x <= upper + slack)).all(axis=1)
-    )
     own, salt = (x[:0], np.zeros(4, np.uint32)) if start is None else (start.x[start.given], start.salt)
-    rows = np.flatnonzero(usable)
-    rows = rows[np.unique(x[rows], axis=0, return_index=True)[1]]
-    if len(rows) > (room := size - len(own)):
-        with x64_mode(True):
-            minimised = f[rows] * np.where(problem.maximize, -1, 1)
-            rows = rows[np.asarray(_fittest(minimised, violation[rows], room))]
-    both = np.concatenate([own, x[rows]])
+    known = best_known(x, values, problem, size - len(own))
+    both = np.concatenate([own, known.x])
     padded = np.pad(both, ((0, size - len(both)), (0, 0)))
-    return Start(padded, np.arange(size) < len(both), salt ^ np.uint32(len(x))), len(rows)
+    return Start(padded, np.arange(size) < len(both), salt ^ np.uint32(len(x))), known.size
+
+
+def best_known(x: np.ndarray, values: tuple[np.ndarray, np.ndarray], problem: Problem, count: int) -> Points:
+    """At most that many distinct points, with minimised objectives."""
+    f, violation = values[0] * np.where(problem.maximize, -1, 1), values[1]
+    rows = np.flatnonzero(np.isfinite(f).all(axis=1) & np.isfinite(violation))
+    rows = rows[np.unique(x[rows], axis=0, return_index=True)[1]]
+    if len(rows) > count:
+        with x64_mode(True):
+            rows = rows[np.asarray(_fittest(f[rows], violation[rows], count))]
+    columns: list[Any] = [x[rows], f[rows], violation[rows]]
+    return Points(*columns)
+
+
+def distinct(x: jax.Array, given: jax.Array) -> jax.Array:
+    """`given` without the rows that repeat an earlier one, which would leave a search nothing to mix."""
+    weights = jnp.asarray(np.random.default_rng(0).uniform(1, 2, (1, x.shape[1])), x.dtype)
+    order = jnp.argsort(jnp.where(given, (x * weights).sum(axis=1), jnp.inf), stable=True)
+    repeats = (x[order[1:]] == x[order[:-1]]).all(axis=1) & given[order[:-1]]
+    return given & ~jnp.zeros_like(given).at[order[1:]].set(repeats)
 
 
 def _as_given(leaf: Any, theirs: Kind, ours: Kind, are_options: bool, wants_options: bool) -> Any:
@@ -118,9 +127,7 @@ def _check_rows(x: np.ndarray, given: np.ndarray, problem: Problem) -> None:
     inside = (x >= lower - slack * (abs(lower) + logged)) & (x <= upper + slack * (abs(upper) + logged))
     for row, column in np.argwhere(~inside & given[:, None])[:1].tolist():
         kind = layout.entry_kinds()[column]
-        value, low, high = (
-            np.exp(p[column]) if kind.log else p[column] + kind.origin for p in (x[row], lower, upper)
-        )
+        value, low, high = (kind.shown(p[column]) for p in (x[row], lower, upper))
         raise ValueError(
             f"start row {row} has {layout.names()[column]} = {value:g}, "
             f"which is outside the bounds [{low:g}, {high:g}]"

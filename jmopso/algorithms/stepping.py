@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmopso.algorithms.start import Start
+from jmopso.algorithms.start import Start, distinct
 from jmopso.core import programs
 from jmopso.core.functions import Values
 from jmopso.core.points import Points
@@ -32,7 +32,8 @@ def initial_state(
     draws = Draws(key, zero)
     x = space.at(draws.uniform((algorithm.size, space.n_var)))
     if start is not None:
-        x = jnp.where(start.given[:, None], space.clip(start.x), x)
+        given = space.clip(start.x)
+        x = jnp.where(distinct(given, start.given)[:, None], given, x)
     memory = _firm(algorithm.begin(x, space, draws))
     if not isinstance(getattr(memory, "best", None), Points):
         raise TypeError(
