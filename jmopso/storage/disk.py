@@ -10,6 +10,8 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO
 
+from jmopso.core import checks
+
 PathLike = str | os.PathLike[str]
 
 _WAITS = (0.05, 0.1, 0.2, 0.4, 0.8)
@@ -19,7 +21,7 @@ _held: dict[Path, object] = {}  # a POSIX lock does not keep out other threads o
 @contextlib.contextmanager
 def atomically(path: PathLike) -> Iterator[IO[bytes]]:
     """A file that takes the place of `path` once it is complete."""
-    path = Path(path)
+    path = Path(os.path.realpath(path))  # through a symbolic link, not in its place
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder: give the path of a file")
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -76,8 +78,9 @@ def claimed(path: Path, what: str) -> Iterator[None]:
     """Be the only writer of `path`. The claim ends with the process, however that ends."""
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder: give the path of a file")
-    check_writable(path.parent)
-    lock, token = path.resolve().with_name(f".{path.resolve().name}.lock"), object()
+    real = path.resolve()
+    check_writable(real.parent)
+    lock, token = real.with_name(f".{real.name}.lock"), object()
     with contextlib.ExitStack() as stack:
         is_first = _held.setdefault(lock, token) is token
         if is_first:
@@ -85,7 +88,7 @@ def claimed(path: Path, what: str) -> Iterator[None]:
         if not (is_first and _locked(stack.enter_context(lock.open("ab")), lock)):
             raise ValueError(f"the {what} {path} is in use by another run: wait for it, or give another path")
         stack.callback(_remove, lock)
-        for partial in path.parent.glob(f".{glob.escape(path.name)}.{'?' * 8}.partial"):
+        for partial in real.parent.glob(f".{glob.escape(real.name)}.{'?' * 8}.partial"):
             _remove(partial)  # a killed writer's
         yield
 
@@ -102,10 +105,13 @@ def _locked(file: IO[bytes], path: Path) -> bool:
             fcntl.lockf(
                 file, fcntl.LOCK_EX | fcntl.LOCK_NB
             )  # unlike flock, not passed on to a pool's workers
-        return os.path.samestat(os.fstat(file.fileno()), path.stat())
+        # The last holder may have removed the file meanwhile. Inode numbers cannot tell on every drive.
+        file.truncate(size := 1 + uuid.uuid4().int % 4096)
+        return path.stat().st_size == size
     except (BlockingIOError, PermissionError, FileNotFoundError):
         return False
-    except OSError:  # a file system without locks, as on some clusters and mounted drives
+    except OSError as error:  # as on some clusters and mounted drives
+        checks.warn(f"cannot lock {path} ({error}), so see to it that no other run uses the same file")
         return True
 
 

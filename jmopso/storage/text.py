@@ -4,6 +4,7 @@ import codecs
 import contextlib
 import re
 import unicodedata
+from collections.abc import Iterable
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -11,6 +12,37 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_CODE_PAGES = (
+    "cp1252",
+    "cp1251",
+    "cp1250",
+    "cp932",
+    "gbk",
+    "cp949",
+    "cp950",
+    "cp1253",
+    "cp1254",
+    "mac-roman",
+)
+
+
+def losslessly(data: bytes, known: Iterable[str]) -> tuple[str, str]:
+    """The text, and a codec that writes it back unharmed, under "surrogateescape".
+
+    A code page is taken only where it spells some of the `known` texts. Other stray bytes stay as they are.
+    """
+    if data.startswith(tuple(_MARKS)) or data.rstrip(b"\0").count(0) > len(data) / 4:
+        return decoded(data), "utf-8"
+    with contextlib.suppress(UnicodeDecodeError):
+        return data.decode("utf-8-sig"), "utf-8"
+    words = {word.casefold() for word in known if not word.isascii()}
+    readings = {"utf-8": data.decode("utf-8-sig", "surrogateescape")}
+    for codec in _CODE_PAGES if words else ():
+        with contextlib.suppress(UnicodeError):
+            if (text := data.decode(codec, "surrogateescape")).encode(codec, "surrogateescape") == data:
+                readings[codec] = text
+    codec = max(readings, key=lambda codec: sum(map(readings[codec].casefold().__contains__, words)))
+    return readings[codec], codec
 
 
 def decoded(data: bytes) -> str:
