@@ -1,6 +1,7 @@
 """Plots. Each takes matplotlib axes, or makes them, and returns them; call again with `ax=` to compare.
 
 Where a function takes `fronts`, that is a `Result`, an `(n, n_obj)` array, or a list of arrays, one per run.
+A dict of those, or of results for `convergence`, draws each under its key.
 """
 
 from jmopso.plots.animation import animate

@@ -1,6 +1,8 @@
 """Charts of fronts, and of their spread over seeds."""
 
-from collections.abc import Mapping, Sequence
+import functools
+import inspect
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,7 @@ from jmopso.plots.figures import (
     axes_or_new,
     legend,
     next_style,
+    notes,
     objective_labels,
     shown,
     style,
@@ -22,6 +25,25 @@ from jmopso.plots.figures import (
 )
 
 
+def _or_by_label(chart: Callable[..., Any]) -> Callable[..., Any]:
+    """Let a chart take a dict of what it draws, whose keys are the labels."""
+
+    @functools.wraps(chart)
+    def each(*arguments: Any, **options: Any) -> Any:
+        given = inspect.signature(chart).bind(*arguments, **options).arguments
+        name, series = next(iter(given.items()))
+        if not isinstance(series, Mapping):
+            return chart(**given)
+        if not series:
+            raise ValueError(f"{name} is an empty dict: give at least one")
+        for label, one in series.items():
+            given["ax"] = chart(**given | {name: one, "label": str(label)})
+        return given["ax"]
+
+    return each
+
+
+@_or_by_label
 def front(fronts: Any, problem: Problem | None = None, *, label: str | None = None, ax: Any = None) -> Any:
     """The points of all runs in 2 or 3 objectives, against the problem's true front if that is known."""
     runs, maximize = _runs(fronts, False if problem is None else problem.maximize)
@@ -56,6 +78,7 @@ def front(fronts: Any, problem: Problem | None = None, *, label: str | None = No
     return with_fonts(ax)
 
 
+@_or_by_label
 def parallel_coordinates(
     fronts: Any, *, highlight: int | None = None, label: str | None = None, ax: Any = None
 ) -> Any:
@@ -66,8 +89,8 @@ def parallel_coordinates(
     runs, maximize = _runs(fronts)
     f, ax = np.concatenate(runs), axes_or_new(ax)
     places = np.arange(f.shape[1])
-    drawn = [artist for artist in ax.get_children() if hasattr(artist, "_jmopso_values")]
-    if drawn and (n_obj := drawn[0]._jmopso_values.shape[-1]) != len(places):
+    drawn = [artist for artist in ax.get_children() if "values" in notes(artist)]
+    if drawn and (n_obj := notes(drawn[0])["values"].shape[-1]) != len(places):
         raise ValueError(f"these axes show {n_obj} objectives, not {len(places)}: use other axes")
     if isinstance(fronts, Result) or not drawn:  # a bare array keeps the names that are there
         ax.set_xticks(places, objective_labels(ax, maximize, fronts))
@@ -77,11 +100,11 @@ def parallel_coordinates(
         drawn.append(
             ax.add_collection(LineCollection([], colors=colour, linestyles=dash, linewidths=0.8, alpha=alpha))
         )
-        drawn[-1]._jmopso_values = f
+        notes(drawn[-1])["values"] = f
         if highlight is not None:
             row = f[highlight]
             drawn += ax.plot([], [], "o-", color="black", linewidth=2)
-            drawn[-1]._jmopso_values = row
+            notes(drawn[-1])["values"] = row
         _rescale(ax, drawn)
         if label:
             key = ax.plot([], [], dash, color=colour, label=shown(ax, label))
@@ -94,22 +117,23 @@ def parallel_coordinates(
 
 def _rescale(ax: Any, drawn: list[Any]) -> None:
     """Put all lines on one scale, and write its ends."""
-    f = np.vstack([artist._jmopso_values for artist in drawn])
+    f = np.vstack([notes(artist)["values"] for artist in drawn])
     places, low, span = np.arange(f.shape[1]), f.min(axis=0), np.ptp(f, axis=0)
     for artist in drawn:
-        scaled = np.where(span > 0, (artist._jmopso_values - low) / np.where(span > 0, span, 1), 0.5)
+        scaled = np.where(span > 0, (notes(artist)["values"] - low) / np.where(span > 0, span, 1), 0.5)
         if isinstance(artist, LineCollection):
             artist.set_segments([np.column_stack([places, row]) for row in scaled])
         else:
             artist.set_data(places, scaled)
-    for text in [text for text in ax.texts if hasattr(text, "_jmopso_end")]:
+    for text in [text for text in ax.texts if "is_end" in notes(text)]:
         text.remove()
     for place, least, most in zip(places, low, f.max(axis=0), strict=True):
         digits = next((n for n in range(3, 17) if f"{least:.{n}g}" != f"{most:.{n}g}"), 3)
         for height, value, side in ((-0.03, least, "top"), (1.03, most, "bottom")):
-            ax.text(place, height, f"{value:.{digits}g}", ha="center", va=side)._jmopso_end = True
+            notes(ax.text(place, height, f"{value:.{digits}g}", ha="center", va=side))["is_end"] = True
 
 
+@_or_by_label
 def convergence(
     result: Result, *, label: str | None = None, ylabel: str = "recorded value", ax: Any = None
 ) -> Any:
@@ -138,6 +162,7 @@ def convergence(
     return with_fonts(ax)
 
 
+@_or_by_label
 def attainment(
     fronts: Any,
     *,

@@ -4,6 +4,7 @@ import contextlib
 import os
 import re
 import warnings
+import weakref
 from collections.abc import Iterator
 from typing import Any
 
@@ -18,6 +19,12 @@ _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#
 _MARKERS = "os^Dv<P>"
 _DASHES = ("-", "--", "-.", ":")
 GREY = "#888888"
+_notes = weakref.WeakKeyDictionary[Any, dict[str, Any]]()
+
+
+def notes(artist: Any) -> dict[str, Any]:
+    """What later calls on the same axes must know of an artist. It goes when the artist does."""
+    return _notes.setdefault(artist, {})
 
 
 def style(index: int) -> tuple[str, str, str]:
@@ -27,8 +34,8 @@ def style(index: int) -> tuple[str, str, str]:
 
 def next_style(ax: Any) -> tuple[str, str, str]:
     """A style that these axes have not used yet."""
-    ax._jmopso_series = getattr(ax, "_jmopso_series", -1) + 1
-    return style(ax._jmopso_series)
+    notes(ax)["series"] = notes(ax).get("series", -1) + 1
+    return style(notes(ax)["series"])
 
 
 def literal(label: Any) -> str:
@@ -40,8 +47,8 @@ def shown(ax: Any, label: Any) -> str:
     """A literal label. Characters that no installed font has become codes, with one warning a figure."""
     text = literal(label)
     missing = _fonts_for(text, font_manager.FontProperties())[1]
-    if missing and not getattr(ax.figure, "_jmopso_warned", False):
-        ax.figure._jmopso_warned = True
+    if missing and "has_warned" not in notes(ax.figure):
+        notes(ax.figure)["has_warned"] = True
         warnings.warn(
             f"no installed font has the characters of {text!r}, so they are drawn as codes. Install one that "
             "does, such as Noto Sans CJK for Chinese, Japanese and Korean (apt install fonts-noto-cjk), "
@@ -121,9 +128,10 @@ def _in_file(path: str, characters: set[str]) -> set[str]:
 
 def legend(ax: Any, lines: list[Any], **options: Any) -> None:
     """A legend that holds these lines from now on, though matplotlib skips labels that begin with "_"."""
-    ax._jmopso_listed = [*getattr(ax, "_jmopso_listed", ()), *lines]
+    for line in lines:
+        notes(line)["is_listed"] = True
     usual = ax.get_legend_handles_labels()[0]
-    handles = [line for line in ax.lines if line in usual or line in ax._jmopso_listed]
+    handles = [line for line in ax.lines if line in usual or "is_listed" in notes(line)]
     handles += [handle for handle in usual if handle not in handles]
     box = ax.legend(handles, [" "] * len(handles), frameon=False, **options)
     for text, handle in zip(box.get_texts(), handles, strict=True):
