@@ -1,11 +1,10 @@
 """Stepping a problem whose functions are NumPy or plain Python."""
 
+import contextlib
 import dataclasses
 import functools
 import os
-import pickle
-from collections.abc import Callable
-from concurrent.futures import BrokenExecutor, Executor, as_completed
+from concurrent.futures import Executor, as_completed
 from typing import Any
 
 import jax
@@ -20,7 +19,8 @@ from jmopso.core.repair import repaired
 from jmopso.core.space import Space
 from jmopso.run import loop
 from jmopso.run.loop import Carry, Plan
-from jmopso.storage import identity
+from jmopso.run.outcomes import Raised, attempt, refusal_in
+from jmopso.storage import behaviour
 from jmopso.storage.ledger import Ledger
 
 ON_ERROR = ("raise", "fail")
@@ -75,7 +75,7 @@ class HostEvaluator:
     def _observe(self, x: np.ndarray, found: Values) -> None:
         finite = np.isfinite(np.column_stack(found)).all(axis=1)
         for row in np.flatnonzero(finite)[: 2 - len(self.witnesses)]:
-            self.witnesses.append(identity.witness(x, found, row))
+            self.witnesses.append(behaviour.witness(x, found, row))
         largest = abs(found.equalities[finite]).max(axis=0, initial=0)
         if len(largest) > len(self.largest_equalities):
             self.largest_equalities = largest
@@ -95,7 +95,7 @@ class HostEvaluator:
     def _not_in_ledger(self, x: np.ndarray, rows: np.ndarray, answers: Answers) -> np.ndarray:
         if self.ledger is None:
             return rows
-        entries = {row: self.ledger.find(x[row]) for row in rows.tolist()}
+        entries = dict(zip(rows.tolist(), self.ledger.find(x[rows]), strict=True))
         for row, entry in entries.items():
             if isinstance(entry, str):
                 self._swallow(f"{entry} (from the ledger)", x[row])
@@ -107,43 +107,41 @@ class HostEvaluator:
         problem = self._problem
         batches = (os.cpu_count() or 1) if self._executor else 1
         calls = host_calls(problem.functions, problem.layout, x, key, batches, rows) if len(rows) else []
-        outputs = problem.functions.outputs
+        outputs = functools.partial(attempt, problem.functions.outputs)
         sent = (
             {self._executor.submit(outputs, *call[1:]): call[0] for call in calls} if self._executor else {}
         )
         try:
             for future in as_completed(list(sent)) if self.ledger else list(sent):
-                self._take(future.result, sent.pop(future), x, key, answers)
+                self._take(_received(future, problem, x[sent[future]]), sent.pop(future), x, key, answers)
             for some, *call in () if self._executor else calls:
-                self._take(functools.partial(outputs, *call), some, x, key, answers)
+                self._take(outputs(*call), some, x, key, answers)
         except BaseException as error:
             running = [future for future in sent if not future.cancel()]
             for future in running if self.ledger else ():  # what is already paid for is kept
-                if (future.done() or isinstance(error, Exception)) and not future.exception():
-                    self._take(future.result, sent[future], x, key, answers)
+                is_awaited = future.done() or isinstance(error, Exception)
+                if is_awaited and not future.exception() and not isinstance(future.result(), Raised):
+                    with contextlib.suppress(TypeError, ValueError):  # the first error is the one to show
+                        self._take(future.result(), sent[future], x, key, answers)
             if hasattr(error, "point"):
                 so_far = gathered(answers, len(x), problem.n_obj)[:2]
                 vars(error)["evaluated"] = (problem.layout.unflatten(x, cast=False), *so_far)
             raise
 
-    def _take(self, answer: Callable, rows: Any, x: np.ndarray, key: Any, answers: Answers) -> None:
+    def _take(self, outputs: Any, rows: Any, x: np.ndarray, key: Any, answers: Answers) -> None:
         problem = self._problem
-        try:
-            outputs = answer()
-        except Exception as error:
-            is_fatal, text = _is_not_the_functions_fault(error), f"{type(error).__name__}: {error}"
-            if self.ledger and np.size(rows) == 1 and not is_fatal:
-                self.ledger.add(np.atleast_2d(x[rows]), text)
-            if self._raises or is_fatal:
-                point = problem.layout.unflatten(x[rows], cast=False)
-                error.add_note(f"Raised while evaluating x = {point!r}")
-                vars(error)["point"] = point
-                raise
+        if not (self._raises or isinstance(outputs, Raised)):
+            outputs = refusal_in(outputs, problem.n_obj * np.size(rows)) or outputs
+        if isinstance(outputs, Raised):
+            if self.ledger and np.size(rows) == 1:
+                self.ledger.add(np.atleast_2d(x[rows]), outputs.text)
+            if self._raises:
+                raise _with_point(outputs.error, problem, x[rows])
             if np.size(rows) == 1:
-                return self._swallow(text, x[rows].ravel())
+                return self._swallow(outputs.text, x[rows].ravel())
             for row in rows[:, None]:  # one bad point need not fail its whole batch: try each alone
                 point = problem.layout.unflatten(x[row], cast=False)
-                self._take(functools.partial(problem.functions.outputs, point, key), row, x, key, answers)
+                self._take(attempt(problem.functions.outputs, point, key), row, x, key, answers)
             return
         values = problem.functions.read(outputs, np.shape(rows))
         answers.append((rows, values))
@@ -157,13 +155,19 @@ class HostEvaluator:
         )
 
 
-def _is_not_the_functions_fault(error: Exception) -> bool:
-    """A dead pool, or a function that cannot be sent to it, must not pass for failed evaluations."""
-    return (
-        isinstance(error, BrokenExecutor | pickle.PicklingError)
-        or "pickle" in str(error)
-        or "local object" in str(error)
-    )
+def _received(future: Any, problem: Problem, x: np.ndarray) -> Any:
+    """A dead pool, or a function that cannot be sent to it, must not pass for a failed evaluation."""
+    try:
+        return future.result()
+    except Exception as error:
+        _with_point(error, problem, x)
+        raise
+
+
+def _with_point(error: Exception, problem: Problem, x: np.ndarray) -> Exception:
+    vars(error)["point"] = point = problem.layout.unflatten(x, cast=False)
+    error.add_note(f"Raised while evaluating x = {point!r}")
+    return error
 
 
 _noise_key = jax.jit(loop.noise_key)

@@ -2,8 +2,10 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
 import os
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
@@ -13,8 +15,9 @@ import numpy as np
 
 from jmopso.algorithms import AdaptiveMOPSO
 from jmopso.algorithms.protocol import Algorithm, check_fit
-from jmopso.algorithms.start import Start, read_start, with_known
+from jmopso.algorithms.start import Start, read_start
 from jmopso.core import checks, tally
+from jmopso.core.arrays import on_host
 from jmopso.core.problem import Problem, Traits
 from jmopso.core.pytree import float_dtype, has_tracer, x64_mode
 from jmopso.core.result import ENDINGS, Result
@@ -29,10 +32,11 @@ from jmopso.run.loop import Plan
 from jmopso.run.notices import warn_about
 from jmopso.run.options import Checkpoint, Record, read_stops
 from jmopso.run.progress import reporter
+from jmopso.run.remainder import Remainder, without_a_step
 from jmopso.run.resume import resumed
-from jmopso.storage import disk, fingerprint
+from jmopso.storage import checkpoint, fingerprint, ledger
 from jmopso.storage.checkpoint import CheckpointFile
-from jmopso.storage.ledger import Ledger
+from jmopso.storage.identity import Identity
 
 
 class Job:
@@ -118,7 +122,7 @@ class Job:
         """A host problem's result stays in NumPy, which holds float64 and text."""
         if self.host is None:
             return jax.device_put(result)
-        return dataclasses.replace(result, x=self._problem.layout.labelled(result.x))
+        return on_host(dataclasses.replace(result, x=self._problem.layout.labelled(result.x)))
 
     def _run_everywhere(self, keys: np.ndarray) -> Result:
         """Each process takes an equal share, the last padded, and all of them end with the whole result."""
@@ -136,42 +140,54 @@ class Job:
         return x64_mode(True) if self.host else contextlib.nullcontext()
 
     def _run_here(self, keys: np.ndarray, single: bool, suffix: str) -> Result:
-        limits, start, carried, file = self._limits, self._start, 0, None
+        left = Remainder(self._limits, self._start)
+        with self._files(keys, single, suffix) as file, self._precision():
+            if self.host and self.host.ledger:
+                left = left.after(self.host.ledger, self._algorithm, self._problem, len(keys))
+            plan = self.plan(left.limits, left.start)
+            _check_memory(plan, keys)
+            if left.last_points is not None:
+                return _counted(without_a_step(plan, keys, left.last_points), single, left.carried)
+            plan, earlier = self._resumed(plan, file, keys) if file and file.stored else (plan, None)
+            drive = functools.partial(self._drive, file=file, single=single, carried=left.carried)
+            return self._within_memory(plan, keys, earlier, drive)
+
+    @contextlib.contextmanager
+    def _files(self, keys: np.ndarray, single: bool, suffix: str) -> Iterator[CheckpointFile | None]:
+        """Open the ledger, which the host gets, and the checkpoint."""
         with contextlib.ExitStack() as stack:
+            file = None
+            if self._ledger is not None or self._checkpoint:
+                identity = Identity(self._problem, self._algorithm, self._settings(keys, single))
             if self.host and self._ledger is not None:
                 path = Path(f"{os.fspath(self._ledger)}{suffix}")
-                stack.enter_context(disk.claimed(path, "ledger"))
-                call = repr(self._settings(keys, single)) + _revision(self._algorithm)
-                ledger = self.host.ledger = Ledger(path, self._problem, fingerprint.describe(keys), call)
-                limits, start, carried = self._building_on(ledger, len(keys))
-                stack.enter_context(ledger.file)
+                self.host.ledger = stack.enter_context(
+                    ledger.opened(path, identity, fingerprint.describe(keys))
+                )
             if self._checkpoint:
                 path = Path(f"{os.fspath(self._checkpoint.path)}{suffix}")
-                stack.enter_context(disk.claimed(path, "checkpoint"))
-                file = CheckpointFile(path, self._settings(keys, single), self._algorithm, self._problem)
-                stored = file.read()
-                stored = stored if stored and np.any(stored[0].state.step) else None
-            stack.enter_context(self._precision())
-            plan = self.plan(limits, start)
-            if self.host and file and stored:
-                traits = stored[0].state.space.traits
-                self.host.traits = (
-                    self._problem.traits if traits == Traits() else traits
-                )  # version 1 has none
-                plan = self.host.counted(plan)
-            _check_memory(plan, keys)
-            earlier = (
-                resumed(file, stored, plan.algorithm, loop.begun(plan, keys[0]), keys)
-                if file and stored
-                else None
-            )
-            report = stack.enter_context(reporter(self._progress, len(keys), type(plan.algorithm).__name__))
+                file = stack.enter_context(checkpoint.opened(path, identity))
+            yield file
+
+    def _resumed(self, plan: Plan, file: CheckpointFile, keys: np.ndarray) -> tuple[Plan, Snapshot]:
+        assert file.stored
+        if self.host:
+            traits = file.stored[0].state.space.traits
+            self.host.traits = self._problem.traits if traits == Traits() else traits  # version 1 has none
+            plan = self.host.counted(plan)
+        return plan, resumed(file, file.stored, plan.algorithm, loop.begun(plan, keys[0]), keys)
+
+    def _within_memory(
+        self, plan: Plan, keys: np.ndarray, earlier: Snapshot | None, drive: Callable
+    ) -> Result:
+        """Drive the seeds in ever smaller blocks, for as long as a device runs out of memory."""
+        with reporter(self._progress, len(keys), type(plan.algorithm).__name__) as report:
             most = None
             while True:
                 engine = devices.engine(plan, self._problem, len(keys), self.host, most)
                 driver = Driver(engine, keys, earlier, report)
                 try:
-                    return self._drive(driver, file, single, carried)
+                    return drive(driver)
                 except jax.errors.JaxRuntimeError as error:
                     if "RESOURCE_EXHAUSTED" not in str(error) or (most := engine.fewer) is None:
                         raise
@@ -179,10 +195,7 @@ class Job:
 
     def _drive(self, driver: Driver, file: CheckpointFile | None, single: bool, carried: int) -> Result:
         def result_of(snapshot: Snapshot) -> Result:
-            result = jax.tree.map(lambda leaf: leaf[0, ...], snapshot.result) if single else snapshot.result
-            return (
-                dataclasses.replace(result, evaluations=result.evaluations + carried) if carried else result
-            )
+            return _counted(snapshot.result, single, carried)
 
         def save(snapshot: Snapshot) -> None:
             assert file is not None
@@ -221,21 +234,10 @@ class Job:
             **({} if self.host else {"precision": float_dtype().name}),
         }
 
-    def _building_on(self, ledger: Ledger, seeds: int) -> tuple[Limits, Start | None, int]:
-        """The limits that are left, a start from the best earlier rows, and the count carried over."""
-        size, spent = self._algorithm.size, ledger.spent // seeds
-        start, free = with_known(self._start, *ledger.earlier, self._problem, size)
-        steps, evaluations = self._limits
-        if steps is not None and steps != UNLIMITED:
-            steps = max(steps + (free - spent) // size, 1)
-        if evaluations is not None:
-            evaluations = max(evaluations - spent, 0) + free or 1
-        return Limits(steps, evaluations), start, spent - free
 
-
-def _revision(algorithm: Algorithm) -> str:
-    """Another revision asks for other points, so it must build on a ledger's rows and not replay them."""
-    return " revision 3" if isinstance(algorithm, AdaptiveMOPSO) else ""
+def _counted(result: Result, single: bool, carried: int) -> Result:
+    result = jax.tree.map(lambda leaf: leaf[0, ...], result) if single else result
+    return dataclasses.replace(result, evaluations=result.evaluations + carried) if carried else result
 
 
 def _check_memory(plan: Plan, keys: np.ndarray) -> None:

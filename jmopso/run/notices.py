@@ -9,7 +9,7 @@ from jmopso.core.problem import Problem
 from jmopso.core.result import ENDINGS, Result
 from jmopso.run.budget import DEFAULT_STEPS
 from jmopso.run.host import HostEvaluator
-from jmopso.storage.identity import probe_points, values_at
+from jmopso.storage.behaviour import probe_points, values_at
 
 _X64 = 'turn on x64 with jax.config.update("jax_enable_x64", True)'
 _FEW_VALUES = 256  # a range that holds fewer numbers than this cannot hold a front

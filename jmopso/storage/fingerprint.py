@@ -14,15 +14,13 @@ from jmopso.algorithms.protocol import Algorithm
 from jmopso.core.problem import Problem
 
 _PLAIN = (type(None), bool, int, float, str)
-# Format version 1 did not have these. At their defaults they are left out, so that its names still hold.
-_LATER_SETTINGS = {
-    ("NSGA2", "variation"),
-    ("MOEAD", "variation"),
-    ("MOEAD", "replacements"),
-    ("SMPSO", "leader"),
-    ("FPOMOPSO", "leader"),
-    ("AdaptiveMOPSO", "batch"),
-    ("AdaptiveMOPSO", "sample"),
+# Format version 1 did not have these. At these values they are left out, so that its names still hold.
+_LATER_SETTINGS: dict[str, dict[str, Any]] = {
+    "NSGA2": {"variation": None},
+    "MOEAD": {"variation": None, "replacements": 3},
+    "SMPSO": {"leader": "crowding"},
+    "FPOMOPSO": {"leader": "crowding"},
+    "AdaptiveMOPSO": {"batch": None, "sample": None},
 }
 
 
@@ -67,10 +65,13 @@ def source_of(function: Any) -> str:
 
 
 def of_algorithm(algorithm: Algorithm, horizon: int) -> dict[str, str]:
-    settings = {"algorithm": type(algorithm).__name__}
+    settings, later = (
+        {"algorithm": type(algorithm).__name__},
+        _LATER_SETTINGS.get(type(algorithm).__name__, {}),
+    )
     for field in dataclasses.fields(algorithm):
         value = getattr(algorithm, field.name)
-        if (type(algorithm).__name__, field.name) in _LATER_SETTINGS and value == field.default:
+        if field.name in later and value == later[field.name]:
             continue
         if isinstance(value, jax.tree_util.Partial):  # a schedule is known by its values
             with jax.numpy_dtype_promotion("standard"):
@@ -79,6 +80,19 @@ def of_algorithm(algorithm: Algorithm, horizon: int) -> dict[str, str]:
         else:
             settings[field.name] = function_name(value) if callable(value) else describe(value)
     return settings
+
+
+def unsaid(algorithm: Any) -> dict[str, str]:
+    """The values of the settings that `of_algorithm` and `of_problem` leave out."""
+    later = _LATER_SETTINGS.get(type(algorithm).__name__, {})
+    optional = dict.fromkeys(("problem's variables", "problem's differentiable"))
+    return {name: repr(value) for name, value in (optional | later).items()}
+
+
+def of_record(measure: Any, every: int) -> str:
+    function = getattr(measure, "func", measure)
+    leaves = describe(jax.tree.leaves(measure))
+    return f"{source_of(function)} {constants_of(function)} {leaves} {every}"
 
 
 def of_problem(problem: Problem) -> dict[str, str]:
@@ -90,7 +104,8 @@ def of_problem(problem: Problem) -> dict[str, str]:
     }
     layout, later = problem.layout, {}
     if problem.variables is not None:
-        kinds = [(kind.name, kind.log, kind.origin, kind.texts) for kind in layout.kinds]
+        kinds: list[tuple] = [(kind.name, kind.log, kind.origin, kind.texts) for kind in layout.kinds]
+        kinds += [(kind.step, kind.limits) for kind in layout.kinds if kind.step]
         later["problem's variables"] = describe([repr((layout.columns(), kinds)), problem.box()])
     if problem.differentiable:
         later["problem's differentiable"] = "True"

@@ -1,134 +1,201 @@
 """A ledger of a host problem's evaluations, so that none is paid for twice.
 
 The `call` column says which call made a row. Its first half stands for the key. Its second stands for the
-call's settings and for how many other rows there were, so the same call knows its own rows and replays them.
+job and for how many other rows there were, so the same call knows its own rows and replays them.
 """
 
 import collections
+import contextlib
+import dataclasses
+import functools
 import hashlib
-import math
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from jmopso.core import checks
 from jmopso.core.functions import Values, summed_excess
 from jmopso.core.problem import Problem
 from jmopso.core.table import from_columns, objective_names, to_columns, variable_names
-from jmopso.storage.ledger_file import LedgerFile
+from jmopso.storage import disk
+from jmopso.storage.identity import Identity
+from jmopso.storage.ledger_file import Columns, LedgerFile, Row
 from jmopso.storage.text import as_text
 
-_SAME_POINT = 1e-9  # of each variable's range: a spreadsheet drops the last digits
+_ROUNDING = 1e-9  # of a number that a spreadsheet has saved
+_NEIGHBOURS = 16
 
 Entry = dict[str, Any] | str  # what the functions returned, or their error
 
 
+@contextlib.contextmanager
+def opened(path: Path, identity: Identity, key: str) -> Iterator["Ledger"]:
+    with disk.claimed(path, "ledger"):
+        ledger = Ledger(path, identity, key)
+        with ledger.file:
+            yield ledger
+
+
 class Ledger:
-    def __init__(self, path: Path, problem: Problem, key: str, settings: str) -> None:
-        self._problem, layout = problem, problem.layout
-        self._objectives = objective_names(problem.names, problem.n_obj)
-        self._others = [name for name in ("constraints", "equalities") if getattr(problem, name)]
-        variables = variable_names(layout, self._objectives)
-        needed = [*variables, *self._objectives, *map(self._own, self._others)]
-        choices = {name for name, kind in zip(variables, layout.entry_kinds(), strict=True) if kind.options}
-        header = [self._own("call"), *needed, self._own("error")]
-        self.file = LedgerFile(path, header, needed, [name for name in needed if name not in choices])
+    """`earlier` holds the points and values of the rows that apply and are not this call's own.
+
+    `spent` counts the rows that other calls made with this key.
+    """
+
+    def __init__(self, path: Path, identity: Identity, key: str) -> None:
+        problem = self._problem = identity.problem
+        columns = self._columns = _columns(problem)
+        self.file = LedgerFile(path, columns)
         rows = self.file.rows
-        columns = {name: [row[name] for row in rows] for name in needed}
-        x = from_columns(layout, columns, self._objectives, f"the ledger {path}")
-        entries = [self._entry(row, number) for number, row in enumerate(rows, 1)]
+        cells = {name: [row[name] for row in rows] for name in columns.variables}
+        x = from_columns(problem.layout, cells, columns.objectives, f"the ledger {path}", lenient=True)
+        self._entries = [self._entry(row, number) for number, row in enumerate(rows, 1)]
 
         def label(others: int) -> str:
-            return f"k{_digest(key)[:4]}-{_digest(f'{key}{settings}{others}')[:6]}"
+            return f"k{_digest(key)[:4]}-{_digest(f'{key}{identity.name}{others}')[:6]}"
 
-        calls = [row[self._own("call")].lower() for row in rows]
+        calls = [row[columns.call].strip().lower() for row in rows]
         counts = collections.Counter(calls)
         self._call = next((c for c in counts if c == label(len(rows) - counts[c])), label(len(rows)))
-        earlier = [row for row, call in enumerate(calls) if call != self._call]
-        self.earlier = x[earlier], self._values([entries[row] for row in earlier])
-        self.spent = sum(calls[row][:6] == self._call[:6] for row in earlier)
+        self.spent = sum(call != self._call and call[:6] == self._call[:6] for call in calls)
 
-        lower, upper = problem.box()
-        self._lower, self._unit = lower, np.where(layout.is_integer() | (upper == lower), 1e3, upper - lower)
-        self._unit = np.where(layout.is_integer() & layout.is_log(), 1e-3, self._unit)
-        self._weights = np.random.default_rng(0).dirichlet(np.full(problem.n_var, 9))
-        self._known: dict[int, list[tuple[np.ndarray, Entry]]] = collections.defaultdict(list)
-        for row in sorted(range(len(rows)), key=lambda row: calls[row] == self._call):
-            self._remember(x[row], entries[row])
+        applies = self._applying(x, np.array([not call for call in calls], bool))
+        self._x = x = np.clip(x, *problem.box()) + 0.0
+        earlier = [row for row in applies if calls[row] != self._call]
+        self.earlier = x[earlier], self._values([self._entries[row] for row in earlier])
+        self._own = [row for row in applies if calls[row] == self._call]
+        self._unasked, self._served = set(self._own), set[int]()
+        self._at: dict[bytes, list[int]] = collections.defaultdict(list)
+        for row, again in zip(order := earlier + self._own, self._as_read(x[order]), strict=True):
+            for place in {x[row].tobytes(), again.tobytes()}:
+                self._at[place].append(row)
 
-    def _own(self, name: str) -> str:
-        return f"ledger.{name}" if name in self._objectives else name
+    def _applying(self, x: np.ndarray, is_typed: np.ndarray) -> list[int]:
+        """The rows that are points of this problem. It warns of the user's own that are not."""
+        layout, (lower, upper), columns = self._problem.layout, self._problem.box(), self._columns
+        slack = _ROUNDING * np.minimum(upper - lower, np.maximum(abs(x), 1))
+        with np.errstate(over="ignore", invalid="ignore"):
+            value = np.where(layout.is_log(), np.exp(x), x)
+            is_fraction = layout.is_integer() & (abs(value - value.round()) > 1e-6 + 1e-12 * abs(value))
+        is_blank = [
+            not row[columns.error].strip() and not all(row[name].strip() for name in columns.needed)
+            for row in self.file.rows
+        ]
+        faults = {
+            "with a blank cell": np.array(is_blank, bool) & is_typed,
+            "with a value that its variable cannot take": (np.isnan(x) | is_fraction).any(axis=1),
+            "outside the bounds": ((x < lower - slack) | (x > upper + slack)).any(axis=1),
+        }
+        applies, reasons = np.ones(len(x), bool), []
+        for reason, is_faulty in faults.items():
+            if len(typed := np.flatnonzero(is_faulty & applies & is_typed)):
+                reasons.append(f"{len(typed):,} {reason}, first in row {typed[0] + 1}")
+            applies &= ~is_faulty
+        if reasons:
+            checks.warn(
+                f"{(is_typed & ~applies).sum():,} of the rows typed into the ledger {self.file.path} are "
+                f"kept but not used: {'; '.join(reasons)}"
+            )
+        return np.flatnonzero(applies).tolist()
 
-    def _entry(self, row: dict[str, str], number: int) -> Entry:
-        cells = {"objectives": [row[name] for name in self._objectives]}
-        cells |= {name: row[self._own(name)].removeprefix("'").split() for name in self._others}
-        if error := row[self._own("error")].strip():
+    def _entry(self, row: Row, number: int) -> Entry:
+        columns = self._columns
+        if error := row[columns.error].strip():
             return error.removeprefix("'")
+        cells = {"objectives": [row[name] for name in columns.objectives]}
+        for name in columns.limits:
+            cells[name.removeprefix("ledger.")] = row[name].removeprefix("'").split() or [""]
         try:
-            for name in self._others:
-                if not cells[name]:
-                    raise ValueError(f"its {name} are missing")
             return {
-                name: np.array([c.replace(",", ".").strip() or "nan" for c in each], float)
+                name: np.array([cell.replace(",", ".").strip() or "nan" for cell in each], float)
                 for name, each in cells.items()
             }
         except ValueError as error:
             raise ValueError(f"the ledger {self.file.path}, row {number}: {error}") from None
 
     def _values(self, entries: list[Entry]) -> tuple[np.ndarray, np.ndarray]:
-        f, violation = np.full((len(entries), len(self._objectives)), np.nan), np.full(len(entries), np.nan)
+        f, violation = np.full((len(entries), self._problem.n_obj), np.nan), np.full(len(entries), np.nan)
         for row, entry in enumerate(entries):
             if not isinstance(entry, str):
                 g, h = (entry.get(name, np.zeros(0)) for name in ("constraints", "equalities"))
                 f[row], violation[row] = entry["objectives"], summed_excess(g, h, self._problem.tolerance)
         return f, violation
 
-    def _place(self, x: np.ndarray) -> tuple[np.ndarray, int]:
-        scaled = (x - self._lower) / self._unit / _SAME_POINT
-        return scaled, math.floor(np.nan_to_num(scaled @ self._weights))
+    def _as_read(self, x: np.ndarray) -> np.ndarray:
+        """Flat positions after they were written as values and read again."""
+        layout = dataclasses.replace(self._problem.layout, host=False)
+        return np.clip(layout.flatten(layout.unflatten(x, cast=False), xp=np), *self._problem.box()) + 0.0
 
-    def _remember(self, x: np.ndarray, entry: Entry) -> None:
-        scaled, bucket = self._place(x)
-        self._known[bucket].append((scaled, entry))
+    def find(self, x: np.ndarray) -> list[Entry | None]:
+        """What is known of each flat position. Each row of a noisy problem serves once."""
+        x = self._as_read(x)
+        rows = [self._take(self._at.get(point.tobytes(), [])) for point in x]
+        rows = [self._rounded_from(point) if row is None else row for point, row in zip(x, rows, strict=True)]
+        return [None if row is None else self._entries[row] for row in rows]
 
-    def find(self, x: np.ndarray) -> Entry | None:
-        """What is known of a flat position. Each row of a noisy problem serves once."""
-        scaled, bucket = self._place(x)
-        for near in (self._known.get(bucket + step, []) for step in (0, -1, 1)):
-            for index, (other, entry) in enumerate(near):
-                if abs(other - scaled).max() <= 1:
-                    return near.pop(index)[1] if self._problem.noisy else entry
-        return None
+    def _take(self, rows: list[int]) -> int | None:
+        row = next((row for row in rows if not (self._problem.noisy and row in self._served)), None)
+        if row is not None:
+            self._served.add(row)
+            self._unasked.discard(row)
+        return row
+
+    def _rounded_from(self, point: np.ndarray) -> int | None:
+        """A replay asks for each of its rows, so one that lost digits is the first point that is near it."""
+        if not self._unasked:
+            return None
+        lower, upper = self._problem.box()
+        slack = _ROUNDING * np.minimum(upper - lower, np.maximum(abs(point), 1))
+        found = self._tree.query(point, range(1, min(_NEIGHBOURS, len(self._own)) + 1))[1]
+        near = (self._own[index] for index in found)
+        row = self._take([r for r in near if r in self._unasked and (abs(self._x[r] - point) <= slack).all()])
+        if row is not None:
+            self._at[point.tobytes()].append(row)
+        return row
+
+    @functools.cached_property
+    def _tree(self) -> Any:
+        from scipy.spatial import KDTree  # slow to import
+
+        return KDTree(self._x[self._own])
 
     def add(self, x: np.ndarray, found: Values | str) -> None:
         """Write flat positions with their values, or with the error that they raised."""
         layout, lines = self._problem.layout, []
-        kinds = layout.entry_kinds()
+        kinds, limits = layout.entry_kinds(), [name.removeprefix("ledger.") for name in self._columns.limits]
         columns = [column.tolist() for column in to_columns(layout, layout.unflatten(x, cast=False))]
-        for row, point in enumerate(x):
+        for row, point in enumerate(self._as_read(x)):
             cells = [
                 as_text(kind.texts[round(position)]) if kind.options else str(column[row])
                 for kind, position, column in zip(kinds, point, columns, strict=True)
             ]
             if isinstance(found, str):
                 entry: Entry = found
-                cells += [
-                    *[""] * (len(self._objectives) + len(self._others)),
-                    as_text(" ".join(found.split())),
-                ]
+                cells += [*[""] * (self._problem.n_obj + len(limits)), as_text(" ".join(found.split()))]
             else:
-                entry = {"objectives": found.f[row]} | {
-                    name: getattr(found, name)[row] for name in self._others
-                }
-                cells += [
-                    *map(str, found.f[row].tolist()),
-                    *(_joined(entry[name]) for name in self._others),
-                    "",
-                ]
+                values = {name: getattr(found, name)[row] for name in limits}
+                entry = {"objectives": found.f[row]} | values
+                cells += [*map(str, found.f[row].tolist()), *map(_joined, values.values()), ""]
             lines.append([self._call, *cells])
             if not self._problem.noisy:
-                self._remember(point, entry)
+                self._at[point.tobytes()].append(len(self._entries))
+                self._entries.append(entry)
         self.file.append(lines)
+
+
+def _columns(problem: Problem) -> Columns:
+    objectives = objective_names(problem.names, problem.n_obj)
+    variables = variable_names(problem.layout, objectives)
+
+    def own(name: str) -> str:
+        return f"ledger.{name}" if name in objectives else name
+
+    limits = [own(name) for name in ("constraints", "equalities") if getattr(problem, name)]
+    kinds = zip(variables, problem.layout.entry_kinds(), strict=True)
+    options = {name: kind.texts for name, kind in kinds if kind.options}
+    return Columns(own("call"), variables, objectives, limits, own("error"), options)
 
 
 def _joined(values: np.ndarray) -> str:

@@ -56,7 +56,7 @@ def run(problem: Problem, algorithm: Any, options: dict[str, Any]) -> dict[str, 
     """The content of a cell's file."""
     began, witnesses = time.perf_counter(), []
     if isinstance(algorithm, Algorithm):
-        job = Job(problem, algorithm, options["steps"], options["evaluations"])
+        job = Job(problem, algorithm, options["steps"], options["evaluations"], record=options.get("record"))
         result = jax.device_get(job.run(seed_words(options["seeds"]), single=False))
         witnesses = job.host.witnesses if job.host else []
     else:

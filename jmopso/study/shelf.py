@@ -11,12 +11,12 @@ import re
 from pathlib import Path
 from typing import Any
 
-import jax
-
 from jmopso.algorithms.protocol import Algorithm
 from jmopso.core.problem import Problem
 from jmopso.core.pytree import float_dtype
-from jmopso.storage import disk, files, fingerprint, identity
+from jmopso.storage import disk, files, fingerprint
+from jmopso.storage.behaviour import Behaviour
+from jmopso.storage.identity import Identity
 from jmopso.study.cells import Cell
 
 Stored = tuple[Path, dict[str, Any]]
@@ -30,31 +30,27 @@ class Shelf:
         for path in sorted(folder.glob("*.npz"), key=lambda path: -path.stat().st_mtime_ns):
             self._paths[re.sub(r"(_[0-9a-f]{16})-\d+$", r"\1", path.stem)].append(path)
         self._unclaimed: dict[str, dict[Any, list[Stored]]] = {}
-        self._problems: dict[str, tuple[identity.Behaviour, dict[str, Any]]] = {}
-        self._algorithms: dict[tuple, Any] = {}
+        self._tried: dict[Any, Any] = {}
+        self._problems: dict[str, dict[str, Any]] = {}
 
     def find(self, cell: Cell) -> Stored | None:
         """The file that holds this cell, which no other cell will then get."""
-        stem, behaviour = self._stem(cell), self._problem(cell)[0]
-        if stem not in self._unclaimed:
+        identity = self._identity(cell)
+        if (stem := _stem(identity)) not in self._unclaimed:
             self._unclaimed[stem] = self._by_owner(self._paths[stem])
-        algorithm = self._algorithm(cell)
         # A cell that was given another label may take the file, if the values leave no doubt.
         for owner in (cell.labels, None):
             for index, (_, content) in enumerate(candidates := self._unclaimed[stem][owner]):
                 is_own = content.get("labels", cell.labels) == cell.labels
-                if (
-                    (is_own or isinstance(cell.algorithm, Algorithm))
-                    and identity.same_algorithm(content.get("algorithm"), algorithm)
-                    and behaviour.made(content["result"], content.get("evidence"), trust_noise=is_own)
-                ):
+                may_take = is_own or isinstance(cell.algorithm, Algorithm)
+                if may_take and not identity.objection(content, content["result"], trust_noise=is_own):
                     return candidates.pop(index)
         return None
 
     def put(self, cell: Cell, content: dict[str, Any]) -> Stored:
-        evidence = self._problem(cell)[0].evidence(content.pop("witnesses"))
-        content |= {"labels": cell.labels, "evidence": evidence, "algorithm": self._algorithm(cell)}
-        path = disk.unused(self._folder / f"{self._stem(cell)}.npz")
+        identity = self._identity(cell)
+        content |= {"labels": cell.labels, **identity.evidence(content.pop("witnesses"))}
+        path = disk.unused(self._folder / f"{_stem(identity)}.npz")
         files.write(path, content)
         return path, content
 
@@ -68,44 +64,32 @@ class Shelf:
                 )
         return owned
 
-    def _problem(self, cell: Cell) -> tuple[identity.Behaviour, dict[str, Any]]:
-        if cell.problem_label not in self._problems:
-            behaviour = identity.Behaviour(cell.problem)
-            settings = fingerprint.of_problem(cell.problem) | {
-                "functions": _functions(cell.problem, behaviour)
-            }
-            self._problems[cell.problem_label] = behaviour, settings
-        return self._problems[cell.problem_label]
-
-    def _algorithm(self, cell: Cell) -> dict[str, str] | None:
-        if not isinstance(cell.algorithm, Algorithm):
-            return None
-        key = (
-            cell.problem_label,
-            jax.tree.structure(cell.algorithm),
-        )  # a grid's coefficients share a program
-        if key not in self._algorithms:
-            self._algorithms[key] = identity.of_algorithm(cell.algorithm, cell.problem)
-        return self._algorithms[key]
-
-    def _stem(self, cell: Cell) -> str:
-        if isinstance(cell.algorithm, Algorithm):
-            kind, own = (
-                type(cell.algorithm).__name__,
-                fingerprint.of_algorithm(cell.algorithm, cell.options["steps"] or 250),
-            )
+    def _identity(self, cell: Cell) -> Identity:
+        algorithm, options = cell.algorithm, dict(cell.options)
+        if isinstance(algorithm, Algorithm):
+            own = fingerprint.of_algorithm(algorithm, options["steps"] or 250)
         else:
-            kind, own = (
-                "solve",
-                {"solve": fingerprint.source_of(cell.algorithm) + fingerprint.constants_of(cell.algorithm)},
-            )
-        settings = {**own, **self._problem(cell)[1], "options": cell.options, "precision": float_dtype().name}
-        digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:16]
-        problem = re.sub(r"[^A-Za-z0-9]+", "-", cell.problem.name or "problem").strip("-")[:40]
-        return f"{kind}_{problem}_{digest}"
+            own = {"solve": fingerprint.source_of(algorithm) + fingerprint.constants_of(algorithm)}
+        if record := options.pop("record", None):
+            options["record"] = fingerprint.of_record(record.measure, record.every)
+        settings = {**own, "options": options, "precision": float_dtype().name}
+        identity = Identity(cell.problem, algorithm, settings, self._tried)
+        if cell.problem_label not in self._problems:
+            functions = _functions(cell.problem, identity.behaviour)
+            self._problems[cell.problem_label] = fingerprint.of_problem(cell.problem) | {
+                "functions": functions
+            }
+        identity.settings |= self._problems[cell.problem_label]
+        return identity
 
 
-def _functions(problem: Problem, behaviour: identity.Behaviour) -> list[str]:
+def _stem(identity: Identity) -> str:
+    digest = hashlib.sha256(json.dumps(identity.settings, sort_keys=True).encode()).hexdigest()[:16]
+    problem = re.sub(r"[^A-Za-z0-9]+", "-", identity.problem.name or "problem").strip("-")[:40]
+    return f"{identity.settings.get('algorithm', 'solve')}_{problem}_{digest}"
+
+
+def _functions(problem: Problem, behaviour: Behaviour) -> list[str]:
     if not problem.host:
         return [f"{value:.4g}" for value in behaviour.first_values.ravel()]
     named = (problem.objectives, problem.constraints, problem.equalities, problem.repair)

@@ -87,7 +87,8 @@ def test_a_torn_last_line_costs_one_call(job):
 
 def test_earlier_measurements_are_used_and_kept(job):
     job.path.write_text("On,rate,flag,error,time,constraints\n0,0.001,-O2,-5,-5,0\n1,50,-O2,-9,-9,0")
-    assert job().front()[1].tolist() == [[-5, -5]]
+    with pytest.warns(UserWarning, match="1 outside the bounds"):
+        assert job().front()[1].tolist() == [[-5, -5]]
     assert pd.read_csv(job.path)["error"][:2].tolist() == [-5, -9]
 
 
@@ -112,7 +113,7 @@ def test_numbers_as_people_write_them(job, text):
     [
         ('rate,flag,on,error,time,constraints\n1,-O2,0,"1,500",2,0\n', "line 2.*decimals or for thousands"),
         ("rate,flag,on,error,time,constraints\n1,-O2,0,1,2,0\nn/a,-O2,0,1,2,0\n", "row 2, column 'rate'"),
-        ("Trials\nrate,flag,on,error,time,constraints\n", "first line must be the header"),
+        ("rate,flag,error,time,constraints\n", "lacks 'on'.*with the value that it had"),
     ],
 )
 def test_what_cannot_be_read_is_named(job, text, message):
@@ -133,9 +134,8 @@ def test_a_column_of_notes_is_kept(job):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"names": ["error", "cost"]}, "lacks 'cost' and it also has 'time'"),
+        ({"names": ["error", "cost"]}, "lacks 'cost'"),
         ({"variables": {"rate": VARIABLES["rate"]}}, "also has 'flag', 'on'"),
-        ({"variables": VARIABLES | {"flag": jmopso.Choice(["-O2"])}}, "not one of the options"),
     ],
 )
 def test_another_problems_ledger_is_refused(job, change, message):
@@ -144,6 +144,14 @@ def test_another_problems_ledger_is_refused(job, change, message):
     with pytest.raises(ValueError, match=message):
         job(problem=dataclasses.replace(job.problem, **change))
     assert job.path.read_bytes() == before
+
+
+def test_rows_of_a_dropped_option_are_kept_and_not_used(job):
+    job()
+    before = job.path.read_text()
+    fewer = dataclasses.replace(job.problem, variables=VARIABLES | {"flag": jmopso.Choice(["a,b"])})
+    assert set(job(problem=fewer, evaluations=200).table()["flag"]) == {"a,b"}
+    assert job.path.read_text().startswith(before)
 
 
 def test_errors_are_kept_and_a_pool_loses_nothing(tmp_path):
