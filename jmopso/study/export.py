@@ -86,6 +86,7 @@ def summary(problem: Problem, result: Result) -> str:
     }
     rows = [["", "median", "quartile 1", "quartile 3", "min", "max"]]
     for name, values in measures.items():
+        values = [np.inf if name == "spacing" and np.isnan(value) else value for value in values]
         low, median, high = statistics.quartiles(values)
         form = ",.0f" if isinstance(values[0], int) else ".5g"
         rows.append([name, *(format(value, form) for value in (median, low, high, min(values), max(values)))])

@@ -17,12 +17,12 @@ from jmopso.core.result import Result
 from jmopso.fronts import tables
 from jmopso.fronts.scores import HIGHER_IS_BETTER, Yardstick, fronts_of
 from jmopso.storage import disk, fingerprint
-from jmopso.study import statistics
+from jmopso.study import pictures, statistics
 from jmopso.study.cells import Cell
 from jmopso.study.outside import UNKNOWN
 
 _COLUMNS = ["problem", "algorithm", "seed", *HIGHER_IS_BETTER, "points", "evaluations", "failures"]
-_MOST_DRAWN = 60  # problems, and algorithms of each
+_VERDICTS = {"+": "better", "-": "worse", "=": "no difference", "?": "too few seeds"}
 
 
 class Report:
@@ -57,6 +57,7 @@ class Report:
             }
             for cell, path, content in stored
         ]
+        self._problems = {cell.problem_label: cell.problem for cell, _, _ in stored}
         self._notes: dict[str, None] = {}
         self.table = self._tidy([cell for cell, _, _ in stored])
 
@@ -83,10 +84,12 @@ class Report:
     def summary(self, indicator: str | None = None) -> pd.DataFrame:
         """Each cell's median and quartiles, and its rank-sum test against the problem's first algorithm.
 
-        `p_holm` is corrected within each problem. `verdict` is "+" (better), "-" or "=" at the 5% level.
+        `p_holm` is corrected within each problem. `verdict` is "+" (better), "-" or "=" at the 5% level,
+        or "?" if the seeds are too few to tell.
         """
         indicator, rows = self._chosen(indicator), []
-        for problem, runs in self.table.groupby("problem", sort=False):
+        table = self.table.fillna({"spacing": np.inf})  # an empty front has none, and comes last
+        for problem, runs in table.groupby("problem", sort=False):
             samples = {
                 name: cell[indicator].to_numpy() for name, cell in runs.groupby("algorithm", sort=False)
             }
@@ -132,8 +135,16 @@ class Report:
         return [*rows, ["Friedman rank", *(f"{rank:.2f}" for rank in ranks)], counts]
 
     def _caption(self, indicator: str | None) -> str:
-        p_value = self.friedman(indicator)[1]
-        friedman = "" if np.isnan(p_value) else f"Friedman test: p = {p_value:.2g}. "
+        (ranks, p_value), summary = self.friedman(indicator), self.summary(indicator)
+        friedman, too_few = "" if np.isnan(p_value) else f"Friedman test: p = {p_value:.2g}. ", ""
+        if friedman:
+            finished = (summary.groupby("problem").size() == len(ranks)).sum()
+            if finished < (needed := statistics.problems_needed(len(ranks))):
+                friedman = f"Too few problems for a Friedman test, which needs {needed}. "
+        if (summary["verdict"] == "?").any():
+            too_few = (
+                f"? means too few seeds to tell: {statistics.seeds_needed(len(ranks) - 1)} are needed.\n"
+            )
         setups = sorted(
             {f"jmopso {c['jmopso']}, JAX {c['jax']}, {c['device']}" for c in self._provenance if c["file"]}
         )
@@ -144,7 +155,7 @@ class Report:
             f"Median (interquartile range) of {self._chosen(indicator)} "
             f"over {seeds} seeds, on normalised objectives.\n"
             "Against the first algorithm: + better, - worse, = no difference (rank-sum test, Holm, 5%).\n"
-            f"{notes}{friedman}Run with {'; '.join(setups) or 'other tools'}.\n"
+            f"{too_few}{notes}{friedman}Run with {'; '.join(setups) or 'other tools'}.\n"
         )
 
     def to_markdown(self, indicator: str | None = None) -> str:
@@ -163,7 +174,7 @@ class Report:
         return self.to_markdown() if self.results else None
 
     def write(self, out: str | os.PathLike[str]) -> None:
-        """Write runs.csv, summary.csv, summary.md, summary.tex, boxes.png and provenance.json.
+        """Write runs.csv, summary.csv, summary.md, summary.tex, provenance.json and the pictures.
 
         Tables there that hold other runs are first moved to a folder named `earlier`.
         """
@@ -174,7 +185,7 @@ class Report:
             )
 
         failures = [{"problem": p, "algorithm": a, "error": error} for (p, a), error in self.failures.items()]
-        summary = self.summary().replace({"verdict": {"+": "better", "-": "worse", "=": "no difference"}})
+        summary = self.summary().replace({"verdict": _VERDICTS})
         texts = {
             "runs.csv": as_csv(self.table),
             "summary.csv": as_csv(summary),
@@ -183,23 +194,12 @@ class Report:
             "provenance.json": json.dumps({"cells": self._provenance, "failures": failures}, indent=1),
         }
         if _runs_in(Path(out) / "runs.csv") - _runs_in(io.StringIO(texts["runs.csv"])):
-            disk.set_aside(Path(out), [*texts, "boxes.png"])
+            disk.set_aside(Path(out), [*texts, *pictures.FILES])
         for name, text in texts.items():
             with disk.atomically(Path(out) / name) as file:
                 file.write(text.encode())
         if len(self.table):
-            self._draw(Path(out) / "boxes.png")
-
-    def _draw(self, path: Path) -> None:
-        from jmopso import plots
-        from jmopso.plots import figures
-
-        problems, algorithms = (self.table[name].unique()[:_MOST_DRAWN] for name in ("problem", "algorithm"))
-        shown = self.table[self.table["algorithm"].isin(algorithms)]
-        problems = problems[np.isin(problems, shown["problem"].unique())]
-        with figures.saved(path, len(problems), size=(4.2, 1.2 + 0.3 * len(algorithms))) as axes:
-            for problem, ax in zip(problems, axes, strict=True):
-                plots.boxes(shown[shown["problem"] == problem], self._indicator, ax=ax)
+            pictures.draw(Path(out), self.table, self._indicator, self.results, self._problems)
 
 
 def _runs_in(file: Any) -> set[tuple]:

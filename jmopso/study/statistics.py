@@ -1,5 +1,7 @@
 """Medians, rank-sum tests with Holm's correction, and Friedman ranks."""
 
+import itertools
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -41,16 +43,33 @@ def holm(p_values: Sequence[float]) -> np.ndarray:
 def against(
     baseline: Any, others: Mapping[str, Any], higher_is_better: bool
 ) -> dict[str, tuple[float, float, str]]:
-    """For each other sample: its p-value, that after Holm's correction, and "+" (better), "-" or "="."""
-    tests = [rank_sum(values, baseline) for values in others.values()]
-    return {
-        name: (
-            p,
-            float(adjusted),
-            "=" if adjusted >= ALPHA else "+" if (sign > 0) == higher_is_better else "-",
-        )
-        for name, (p, sign), adjusted in zip(others, tests, holm([p for p, _ in tests]), strict=True)
-    }
+    """For each other sample: its p-value, that after Holm's correction, and a verdict.
+
+    That is "+" (better), "-", "=", or "?" if samples so small could not show any difference.
+    """
+    tests, verdicts = [rank_sum(values, baseline) for values in others.values()], {}
+    for name, (p, sign), adjusted in zip(others, tests, holm([p for p, _ in tests]), strict=True):
+        verdict = "=" if _can_differ(len(baseline), len(others[name]), len(others)) else "?"
+        if adjusted < ALPHA:
+            verdict = "+" if (sign > 0) == higher_is_better else "-"
+        verdicts[name] = p, float(adjusted), verdict
+    return verdicts
+
+
+def _can_differ(first: int, second: int, comparisons: int) -> bool:
+    """Whether samples of those sizes that do not overlap would pass the test."""
+    return 2 * comparisons / math.comb(first + second, first) < ALPHA
+
+
+def seeds_needed(comparisons: int) -> int:
+    return next(seeds for seeds in itertools.count(1) if _can_differ(seeds, seeds, comparisons))
+
+
+def problems_needed(algorithms: int) -> int:
+    """For Friedman's test to pass where every problem ranks the algorithms alike."""
+    from scipy import stats
+
+    return math.floor(stats.chi2.isf(ALPHA, algorithms - 1) / (algorithms - 1)) + 1
 
 
 def friedman(scores: np.ndarray) -> tuple[np.ndarray, float]:

@@ -13,6 +13,7 @@ from jmopso.algorithms.protocol import Algorithm
 from jmopso.core import checks
 from jmopso.core.problem import Problem
 from jmopso.fronts.scores import HIGHER_IS_BETTER
+from jmopso.run.options import Record
 from jmopso.run.progress import bar
 from jmopso.study import cells
 from jmopso.study.cells import Cell
@@ -32,6 +33,7 @@ class Study:
             function `solve(problem, *, seed, evaluations) -> x`, or the path of saved fronts.
         seeds, steps, evaluations: As for `sweep`.
         indicator: The one that the tables compare.
+        record: As for `sweep`, or a dict of those by the problems' labels. Other tools record nothing.
     """
 
     def __init__(
@@ -43,10 +45,19 @@ class Study:
         steps: int | None = None,
         evaluations: int | None = None,
         indicator: str = "hypervolume",
+        record: Any = None,
     ) -> None:
         self._problems = _problems(problems)
         self._algorithms = _algorithms(algorithms)
         check_cells(len(self._problems) * len(self._algorithms))
+        records = record if isinstance(record, Mapping) else dict.fromkeys(self._problems, record)
+        self._records = {
+            checks.one_of("problem of record", label, self._problems): each
+            if isinstance(each, Record)
+            else Record(each)
+            for label, each in records.items()
+            if each is not None
+        }
         self._indicator = checks.one_of("indicator", indicator, HIGHER_IS_BETTER)
         listed = (
             seeds
@@ -81,9 +92,8 @@ class Study:
 
         A cell that fails is listed in `Report.failures`, and does not stop the rest.
         """
-        options = {"seeds": self._seeds, **self._limits}
         every = [
-            Cell(p, a, problem, algorithm, options)
+            Cell(p, a, problem, algorithm, self._options(p, algorithm))
             for p, problem in self._problems.items()
             for a, algorithm in self._algorithms.items()
         ]
@@ -113,6 +123,14 @@ class Study:
         )
         report.write(out)
         return report
+
+    def _options(self, problem: str, algorithm: Any) -> dict[str, Any]:
+        records = isinstance(algorithm, Algorithm) and problem in self._records
+        return {
+            "seeds": self._seeds,
+            **self._limits,
+            **({"record": self._records[problem]} if records else {}),
+        }
 
 
 def _saved(cell: Cell) -> tuple[None, dict[str, Any]]:
