@@ -41,12 +41,47 @@ def test_a_half_finished_checkpoint_carries_on(name, tmp_path):
         assert_no_worse(old, new)
 
 
-def test_a_study_folder_is_not_run_again(tmp_path, monkeypatch):
-    monkeypatch.setattr(cells, "run", lambda *_: pytest.fail("it ran a cell"))
-    table = WRITER["study"]().run(shutil.copytree(RELEASED / "study", tmp_path / "study")).table
-    np.testing.assert_allclose(
-        table["hypervolume"], pd.read_csv(RELEASED / "study" / "runs.csv")["hypervolume"]
-    )
+def test_a_study_runs_only_the_cells_whose_default_has_changed(tmp_path, monkeypatch):
+    ran, run = [], cells.run
+    monkeypatch.setattr(cells, "run", lambda *cell: ran.append(type(cell[1])) or run(*cell))
+    for _ in range(2):
+        table = WRITER["study"]().run(shutil.copytree(RELEASED / "study", tmp_path, dirs_exist_ok=True)).table
+    assert ran == [jmopso.MOEAD] * 2
+    kept = (table["problem"] == "zdt1") & (table["algorithm"] != "MOEAD")
+    before = pd.read_csv(RELEASED / "study" / "runs.csv")
+    np.testing.assert_allclose(table["hypervolume"][kept], before["hypervolume"][kept])
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_checkpoint_of_moead_without_a_limit(tmp_path):
+    def resume(**settings):
+        path = shutil.copy(RELEASED / "moead.npz", tmp_path)
+        return jmopso.minimize(WRITER["ZDT1"], jmopso.MOEAD(size=8, **settings), steps=12, checkpoint=path)
+
+    with pytest.warns(UserWarning, match="default of replacements has changed from 8 to 3"):
+        assert resume().evaluations == 96
+    assert resume(replacements=20).evaluations == 96
+    with pytest.raises(ValueError, match="replacements differs"):
+        resume(replacements=2)
+
+
+@pytest.mark.parametrize(
+    ("cls", "setting"), [(jmopso.MOEAD, {"replacements": 20}), (jmopso.SMPSO, {"leader": "sigma"})]
+)
+def test_a_setting_that_a_checkpoint_leaves_out_still_counts(cls, setting, tmp_path):
+    for name, (first, second) in {"a": ({}, setting), "b": (setting, {})}.items():
+        jmopso.minimize(WRITER["ZDT1"], cls(size=8, **first), steps=2, checkpoint=tmp_path / name)
+        with pytest.raises(ValueError, match=f"{next(iter(setting))} differs"):
+            jmopso.minimize(WRITER["ZDT1"], cls(size=8, **second), steps=2, checkpoint=tmp_path / name)
+
+
+def test_numpy_answers_have_at_and_block_until_ready():
+    result = jmopso.minimize(WRITER["HOSTED"], jmopso.NSGA2(size=8), steps=2)
+    for array in (result.f, result.x, 2 * result.f, jmopso.pareto.ranks(result.f)):
+        changed = array.block_until_ready().at[0].set(7)
+        assert isinstance(changed, np.ndarray) and changed.dtype == array.dtype and (changed[0] == 7).all()
+        assert (changed[1:] == array[1:]).all() and (array[0] != 7).all()
+    assert result.f.dtype == np.float64 and type(result.f.min()) is np.float64
 
 
 @pytest.mark.parametrize("name", SECOND["CALLS"])

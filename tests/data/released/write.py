@@ -40,4 +40,6 @@ if __name__ == "__main__":
     folder = Path(sys.argv[1])
     for name in CALLS:
         run(name, folder, until=6)
+    stop, path = jmopso.Target(step_of, 6), folder / "moead.npz"
+    jmopso.minimize(ZDT1, jmopso.MOEAD(size=8), steps=12, stop=stop, checkpoint=path)
     study().run(folder / "study")
