@@ -12,6 +12,7 @@ test: $(VENV)/.has-dev
 
 test-slow: $(VENV)/.has-dev
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadgroup -m slow
+	XLA_FLAGS= $(BIN)/pytest -n auto --maxprocesses 4 --dist loadgroup tests/algorithms/test_contract.py -m "not slow"
 
 test-all: test test-slow
 

@@ -9,7 +9,7 @@ import pytest
 from jmopso.core import programs
 from tests.helpers import QUICK
 
-os.environ["XLA_FLAGS"] = QUICK
+os.environ.setdefault("XLA_FLAGS", QUICK)  # `make test-slow` also runs the contract tests without
 programs._MOST_PROGRAMS = 2000  # the tests share many; their memory maps still set a limit
 gc.set_threshold(50_000, 20, 100)  # tracing makes many objects, and full collections free few of them
 jax.config.update("jax_traceback_in_locations_limit", 0)  # lowering is quicker without source lines

@@ -10,12 +10,14 @@ from tests.helpers import flexible
 
 
 def test_settled_work_is_not_repeated_under_a_callers_jit():
-    def twice(x):
-        y = compiler.settled(x * x + 3)
+    def twice(x, settle=compiler.settled):
+        y = settle(x * x + 3)
         return y[:, None] * y[None, :]
 
-    text = jax.jit(twice).lower(jnp.ones(5)).compile().as_text()
-    assert " call(" in text or "barrier" in text or jax.__version_info__ >= (0, 12)
+    def kernels(function):
+        return jax.jit(function).lower(jnp.ones(5)).compile().as_text().count(" fusion(")
+
+    assert kernels(twice) > kernels(lambda x: twice(x, lambda y: y))
     np.testing.assert_array_equal(jax.jvp(twice, (jnp.ones(2),), (jnp.ones(2),))[1], np.full((2, 2), 16))
 
 
