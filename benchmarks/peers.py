@@ -17,6 +17,15 @@ def genoxide(kind: str, case: Case, seed: int, size: int, steps: int, **options)
     problem = getattr(gx.problems, case.family.capitalize())(
         *sizes.get(case.family[:3], ())
     )  # evaluated in Rust
+    genome, objectives, batch = problem.genome, problem.objectives, {}
+    if case.family == "bnh":  # its own has another box
+        theirs, batch = pymoo_problem(case), {"batch": True}
+        genome = gx.Real(list(zip(theirs.xl.tolist(), theirs.xu.tolist(), strict=True)))
+
+        def problem(x):
+            f, g = theirs.evaluate(x, return_values_of=["F", "G"])
+            return f, g.clip(min=0).sum(axis=1)
+
     if kind in ("Moead", "Nsga3"):
         lattice = gx.das_dennis(case.n_obj, {2: 99, 3: 12, 5: 4}[case.n_obj])
         options["weights" if kind == "Moead" else "reference_directions"] = lattice
@@ -24,14 +33,14 @@ def genoxide(kind: str, case: Case, seed: int, size: int, steps: int, **options)
         options["population_size"] = size
     crossover, mutation = gx.SimulatedBinaryCrossover(20), gx.PolynomialMutation(20, rate=1 / case.n_var)
     algorithm = getattr(gx, kind)(
-        problem.genome,
-        objectives=problem.objectives,
+        genome,
+        objectives=objectives,
         crossover=crossover,
         mutation=mutation,
         seed=seed,
         **options,
     )
-    result = algorithm.run(problem, evaluations=size * steps)
+    result = algorithm.run(problem, evaluations=size * steps, **batch)
     return result.front_objectives[result.front_violations <= 0]
 
 
