@@ -155,7 +155,7 @@ def test_numpy_keeps_its_precision_without_x64():
 def test_the_answer_is_of_the_inputs_kind(name):
     function, f = getattr(pareto, name), [np.eye(3)] * (2 if name == "nearest" else 1)
     answer = function(*f)
-    assert type(answer) is np.ndarray and answer.flags.writeable
+    assert isinstance(answer, np.ndarray) and answer.flags.writeable
     assert isinstance(function(*map(jnp.asarray, f)), jax.Array)
     np.testing.assert_array_equal(jax.jit(function)(*f), answer)
     np.testing.assert_array_equal(jax.jit(lambda: function(*f))(), answer)

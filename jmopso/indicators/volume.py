@@ -11,12 +11,11 @@ from jmopso.core import checks
 from jmopso.indicators.inputs import read
 from jmopso.kernels import pairs
 
-# By the number of objectives, the most points whose exact volume is given without a warning.
-_MOST_POINTS = {4: 200_000, 5: 30_000, 6: 2000, 7: 500, 8: 200, 9: 120, 10: 75, 11: 55, 12: 45}
-_MOST_POINTS |= {13: 35, 14: 30, 15: 25, 16: 20, 17: 18, 18: 16, 19: 15, 20: 14}
-
-
-_PATIENCE = 3  # times as many are still answered, where they are cut into slices or have few objectives
+# By the number of objectives: past so many points the exact volume takes seconds, and then many minutes.
+_POINTS = {4: (200_000, 600_000), 5: (30_000, 90_000), 6: (2000, 20_000), 7: (500, 4000), 8: (200, 1200)}
+_POINTS |= {9: (120, 450), 10: (75, 225), 11: (55, 135), 12: (45, 95), 13: (35, 72), 14: (30, 58)}
+_POINTS |= {15: (25, 50), 16: (20, 44), 17: (18, 40), 18: (16, 37), 19: (15, 35), 20: (14, 33)}
+_POINTS_BEYOND = (12, 28)
 _SLICED_FROM = 6  # objectives
 
 
@@ -30,7 +29,7 @@ class TooManyPoints(ValueError):
 
 def most_points(n_obj: int) -> float:
     """That are answered without a warning: non-dominated points that are better than the reference."""
-    return np.inf if n_obj <= 3 else _MOST_POINTS.get(n_obj, 12)
+    return np.inf if n_obj <= 3 else _POINTS.get(n_obj, _POINTS_BEYOND)[0]
 
 
 def hypervolume(
@@ -74,7 +73,7 @@ def _on_host(sides: Any, estimate: bool) -> np.float64:
         unit, samples = sides.max(axis=0), int(np.clip(2**32 // len(sides), 2**12, 2**18))
         return np.prod(unit) * moocore.hv_approx(-sides / unit, ref=np.zeros(n_obj), nsamples=samples)
     if len(sides) > (most := most_points(n_obj)):
-        sides = _outermost(sides, _PATIENCE * most if n_obj <= 12 else most + 16)
+        sides = _outermost(sides, _POINTS.get(n_obj, _POINTS_BEYOND)[1])
     if len(sides) > most:
         advice = "pass estimate=True for a quick answer"
         slow = f"exact hypervolume of {len(sides):,} points in {n_obj} objectives may take minutes: {advice}"
