@@ -54,7 +54,7 @@ class AdaptiveMOPSO(Algorithm[Chain]):
             raise ValueError(f"batch and sample must not exceed size={self.size}: raise size")
 
     def fitted(self, problem: Problem, evaluations: int | None, given: int) -> Self:
-        budget = evaluations or 40 * (self.batch or self.size)
+        budget = evaluations or _FEWEST_SMALL_STEPS * (self.batch or self.size)
         rows = max(round(100 * (budget / _FULL_BUDGET) ** _GROWTH), 2)
         is_small = evaluations and (rows < min(self.size, 100) or budget < _FEWEST_STEPS * self.size)
         if not (is_small or self.batch):

@@ -4,6 +4,7 @@ The default holds a tuple of parts. A `Batch` passes through them in order, and 
 The `Outcome` passes back in reverse, so the first part, the elite, has the last word on what is kept.
 """
 
+import functools
 from typing import Any, NamedTuple, Protocol, Self
 
 import jax
@@ -14,6 +15,7 @@ from jmopso.core.request import Request
 from jmopso.core.state import State
 from jmopso.kernels import pairs
 from jmopso.kernels.draws import Draws
+from jmopso.kernels.pairs import columns, settled
 from jmopso.parts.default import screening
 from jmopso.parts.elite import Members
 
@@ -119,7 +121,10 @@ def advance(new: Points, members: Members) -> jax.Array:
     front = points.only(members.rank == 0)
     spacing = points.size ** (-1 / max(n_obj - 1, 1))
     lead = screening.gains(new, front, span) - spacing / 2
-    past = jnp.where(front.finite[:, None], ((front.f[:, None] - new.f[None]) / span[None]).min(axis=2), 0)
+    margins = [
+        p[:, None] - q[None, :] for p, q in zip(columns(front.f / span), columns(new.f / span), strict=True)
+    ]
+    past = settled(jnp.where(front.finite[:, None], functools.reduce(jnp.minimum, margins), 0))
     gain = jnp.where(new.violation == 0, jnp.maximum(lead, pairs.fold(jnp.maximum, past)), 0)
     least = points.violation.min()
     return jnp.where(new.finite, jnp.where(least > 0, 1 - new.violation / least, gain), 0).clip(min=0)

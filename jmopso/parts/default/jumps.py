@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jmopso.core.points import divisor
 from jmopso.core.state import State
 from jmopso.kernels.draws import Draws
-from jmopso.kernels.pairs import indices
+from jmopso.kernels.pairs import indices, settled
 from jmopso.parts import elite
 
 _OCTAVES = 8  # of a variable's range; each remembers one length, so that no scale is given up
@@ -28,11 +27,10 @@ class Jumps(NamedTuple):
     def drawn(self, draws: Draws, state: State) -> tuple[jax.Array, "Jumps"]:
         """Steps for some of the rows, and fewer as the run nears its end."""
         chance, lot, blur = draws.uniforms(3, self.made.shape)
-        steps = elite.jumps(draws, chance < _SHARE, state.space, state.progress**2)
-        length = abs(steps / divisor(state.space.width)).sum(axis=1)
-        known = self.known[_octave(length)] * (1 + _BLUR * (2 * blur - 1))
-        made = jnp.where((lot < _REPEATED) & (length > 0), known, length)
-        return steps * (made / divisor(length))[:, None], Jumps(self.known, made)
+        drawn, variable = elite.jump_lengths(draws, chance < _SHARE, state.space.n_var, state.progress**2)
+        known = self.known[_octave(abs(drawn))] * (1 + _BLUR * (2 * blur - 1))
+        length = settled(jnp.where(lot < _REPEATED, jnp.sign(drawn) * known, drawn))
+        return jnp.where(variable, length[:, None] * state.space.width, 0), Jumps(self.known, abs(length))
 
     def learned(self, gains: jax.Array) -> "Jumps":
         """From how far each row beat its parent."""

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.linalg import cho_solve
 
 from jmopso.core.points import divisor
 from jmopso.kernels.compiler import either
@@ -96,9 +97,8 @@ def _saddle(
         moves = solvers(stiffness[:n])(jnp.concatenate([slopes, downhill[None]]).T)
         schur = slopes @ moves[:, :-1]
         schur += jnp.diag(stiffness[n:] + 8 * jnp.finfo(d.dtype).eps * jnp.diag(schur))  # rows may repeat
-        system = jnp.block([[schur, shares[:, None]], [shares[None, :], jnp.zeros((1, 1), d.dtype)]])
         excess = centring[n:] + values + slopes @ (d + moves[:, -1])
-        dearer = jnp.linalg.solve(system, jnp.append(excess, 1 - shares @ prices))[:-1]
+        dearer = _bordered(schur, shares, excess, 1 - shares @ prices)
 
         w = jnp.concatenate([moves[:, -1] - moves[:, :-1] @ dearer, dearer])
         room = sides * w[None, :]
@@ -126,3 +126,12 @@ def _saddle(
     room, one = jnp.stack([w - lower, upper - w]), jnp.ones((), pull.dtype)
     w = lax.while_loop(is_rough, newton, _Iterate(w, room, 0.1 / room, one, one, jnp.int32(0))).w
     return w[:n].clip(*box), w[n:]
+
+
+def _bordered(matrix: jax.Array, border: jax.Array, right: jax.Array, total: jax.Array) -> jax.Array:
+    """The y with `matrix y + t border = right` and `border y = total`."""
+    # Adding a multiple of the second equation changes only t, and makes the matrix safely definite.
+    weight = jnp.where(border > 0, jnp.diag(matrix), jnp.inf).min()
+    lower = lax.linalg.cholesky(matrix + weight * jnp.outer(border, border), symmetrize_input=False)
+    free, per_t = cho_solve((lower, True), jnp.stack([right, border], axis=1)).T
+    return free - per_t * (border @ free - total) / (border @ per_t)
