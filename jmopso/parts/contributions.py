@@ -18,7 +18,7 @@ from jmopso.kernels import pairs, ranking
 from jmopso.kernels.crowding import Chain
 from jmopso.kernels.dominance import no_worse
 from jmopso.kernels.pairs import Columns, columns, count, indices, settled, take
-from jmopso.parts import archives
+from jmopso.parts import archives, corners
 
 REFERENCE = 1.1
 _RAYS_PER_POINT = 10
@@ -27,15 +27,22 @@ _RAYS_PER_POINT = 10
 Assess = Callable[[jax.Array], tuple[jax.Array, jax.Array]]
 
 
-def survivors(pool: Points, size: int, spared: jax.Array | None = None) -> tuple[jax.Array, jax.Array]:
-    """Which `size` rows stay, by rank and then by contribution; and every row's rank. Copies rank lower."""
+def survivors(
+    pool: Points, size: int, spared: jax.Array | None = None, exact: bool = True
+) -> tuple[jax.Array, jax.Array]:
+    """Which `size` rows stay, by rank and then by contribution; and every row's rank. Copies rank lower.
+
+    Unless `exact`, contributions in three objectives are closely bounded, in about half the time.
+    """
     rank = ranking.ranks(pool.f, pool.violation, needed=size, distinct=True)
     rank = settled(jnp.where(pool.finite, rank, pool.size + indices(pool.size)))
     last = lax.sort(rank, is_stable=False)[size - 1]
-    return (rank < last) | thin(pool.f, rank == last, count(rank <= last) - size, spared), rank
+    return (rank < last) | thin(pool.f, rank == last, count(rank <= last) - size, spared, exact), rank
 
 
-def thin(f: jax.Array, front: jax.Array, surplus: Any, spared: jax.Array | None = None) -> jax.Array:
+def thin(
+    f: jax.Array, front: jax.Array, surplus: Any, spared: jax.Array | None = None, exact: bool = True
+) -> jax.Array:
     """The rows left of a front of distinct points when `surplus` are dropped, least contribution first."""
     low, span = extent(f, front)
     scaled = settled(jnp.where(front[:, None], (f - low) / span, REFERENCE))
@@ -45,22 +52,26 @@ def thin(f: jax.Array, front: jax.Array, surplus: Any, spared: jax.Array | None 
         return archives.thin(f, front, surplus, functools.partial(areas, scaled))[0]
     if f.shape[1] > 3:
         return _in_rounds(functools.partial(_assess_by_rays, scaled, spared), front, surplus)
+    if not exact:
+        return _ever_fewer(functools.partial(corners.assess, REFERENCE), scaled, front, surplus)
     order, position = pairs.order_and_positions(scaled[:, 2], scaled[:, 0])
-    scaled, front, few = take(scaled, order), take(front, order), len(f) * 5 // 32 * 4
+    return take(_ever_fewer(_assess_exactly, take(scaled, order), take(front, order), surplus), position)
+
+
+def _ever_fewer(assess: Callable, f: jax.Array, front: jax.Array, surplus: Any) -> jax.Array:
+    """`_in_rounds`. A round's cost goes with the square of its rows, so a CPU moves on to fewer of them."""
+    few = len(f) * 5 // 32 * 4
 
     def at_once() -> jax.Array:
-        return _in_rounds(functools.partial(_assess_exactly, scaled), front, surplus)
+        return _in_rounds(functools.partial(assess, f), front, surplus)
 
     def compacted() -> jax.Array:
-        """A round's cost goes with the square of its rows, and most rounds have few left."""
-        kept = _in_rounds(functools.partial(_assess_exactly, scaled), front, surplus, down_to=few)
+        kept = _in_rounds(functools.partial(assess, f), front, surplus, down_to=few)
         rows, left = pairs.rows_of(kept)[:few], surplus - count(front & ~kept)
-        assess = functools.partial(
-            _assess_exactly, jnp.where(take(kept, rows)[:, None], take(scaled, rows), REFERENCE)
-        )
-        return kept.at[rows].set(_in_rounds(assess, take(kept, rows), left), unique_indices=True)
+        among_few = functools.partial(assess, jnp.where(take(kept, rows)[:, None], take(f, rows), REFERENCE))
+        return kept.at[rows].set(_in_rounds(among_few, take(kept, rows), left), unique_indices=True)
 
-    return take(at_once() if few < 64 else lax.platform_dependent(cpu=compacted, default=at_once), position)
+    return at_once() if few < 64 else lax.platform_dependent(cpu=compacted, default=at_once)
 
 
 def _in_rounds(assess: Assess, front: jax.Array, surplus: Any, down_to: int = 0) -> jax.Array:

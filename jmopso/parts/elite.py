@@ -73,7 +73,9 @@ def survivors(
     if slack is not None:
         eased = jnp.where(judged.violation <= slack, 0, judged.violation)
         judged = judged._replace(violation=jnp.where(judged.finite, eased, jnp.inf))
-    kept, rank = contributions.survivors(judged, size, None if spared is None else spared(judged))
+    kept, rank = contributions.survivors(
+        judged, size, None if spared is None else spared(judged), exact=False
+    )
     return pool._replace(rank=rank).take(pairs.rows_of(kept)[:size]), kept[: born.points.size]
 
 
@@ -134,10 +136,17 @@ def moved(draws: Draws, members: Members, partners: jax.Array, move: jax.Array) 
 
 def jumps(draws: Draws, rows: jax.Array, space: Space, progress: jax.Array) -> jax.Array:
     """Cauchy steps in one variable of the flagged rows: mostly a twentieth of its range, now and then all."""
+    length, variable = jump_lengths(draws, rows, space.n_var, progress)
+    return jnp.where(variable, length[:, None] * space.width, 0)
+
+
+def jump_lengths(
+    draws: Draws, rows: jax.Array, n_var: int, progress: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """As shares of a range, and the variable that each is in."""
     chance, u, which = draws.uniforms(3, rows.shape)
-    rows &= chance < 0.8 * space.n_var / (space.n_var + 3) * (1 - progress**2)
-    length = settled(jnp.where(rows, 0.05 * jnp.tan(np.pi * (u - 0.5)), 0))
-    return jnp.where(one_variable(which, space.n_var), length[:, None] * space.width, 0)
+    rows &= chance < 0.8 * n_var / (n_var + 3) * (1 - progress**2)
+    return settled(jnp.where(rows, 0.05 * jnp.tan(np.pi * (u - 0.5)), 0)), one_variable(which, n_var)
 
 
 def one_variable(lot: jax.Array, n_var: int) -> jax.Array:
