@@ -15,7 +15,7 @@ T = TypeVar("T")
 STATIC = {"static": True}
 
 
-class _ByIdentity:
+class ByIdentity:
     """Lets an unhashable callable be part of a compilation cache key."""
 
     def __init__(self, value: object) -> None:
@@ -25,14 +25,14 @@ class _ByIdentity:
         return id(self.value)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByIdentity) and other.value is self.value
+        return isinstance(other, ByIdentity) and other.value is self.value
 
 
 def hashable(value: object) -> object:
     try:
         hash(value)
     except TypeError:
-        return _ByIdentity(value)
+        return ByIdentity(value)
     return value
 
 
@@ -62,7 +62,7 @@ def register(
 
     def unflatten(settings: tuple[object, ...], children: Any) -> T:
         node, (static, dynamic) = object.__new__(cls), names()
-        values = [value.value if isinstance(value, _ByIdentity) else value for value in settings]
+        values = [value.value if isinstance(value, ByIdentity) else value for value in settings]
         vars(node).update(zip(static + dynamic, [*values, *children], strict=True))
         return node
 

@@ -30,6 +30,16 @@ def keeping_barriers() -> Iterator[None]:
         _keeps_barriers.reset(token)
 
 
+def cpu_options(splits: bool) -> dict[str, Any]:
+    """For a program that keeps its barriers. With `splits`, each kernel is shared between threads."""
+    skipped = BARRIER_PASSES + ([] if splits else ["cpu-parallel-task-assigner"])
+    return {
+        "xla_disable_hlo_passes": ",".join(skipped),
+        "xla_cpu_prefer_vector_width": 512,  # XLA keeps to 256 bits unless asked
+        "xla_llvm_disable_expensive_passes": True,  # they make no step faster
+    }
+
+
 def settled(tree: Any) -> Any:
     """Have a CPU compute this once. XLA would otherwise repeat the work inside each kernel that reads it.
 
