@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jmopso
-from jmopso.run import devices, job, loop
+from jmopso.core import programs
+from jmopso.run import job, loop
 
 STEPS = 250
 KINDS = ("pair passes", "population arrays", "short vectors")
@@ -23,7 +24,7 @@ def best_seconds(function) -> float:
 
 
 def compiled(function, *arguments):
-    return devices._compiled(function, jax.default_backend() == "cpu", False).compiled(*arguments)
+    return programs.Program(function).compiled(*arguments)
 
 
 def operations_a_second() -> float:

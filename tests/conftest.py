@@ -21,10 +21,8 @@ matplotlib.use("Agg")
 
 @pytest.fixture(scope="session", autouse=True)
 def compilation_cache(tmp_path_factory):
-    """One cache for the processes that tests start, and none in the user's home."""
-    folder = str(tmp_path_factory.mktemp("compiled"))
-    os.environ.update(JAX_COMPILATION_CACHE_DIR=folder, JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0")
-    jax.config.update("jax_compilation_cache_dir", folder)
+    """One cache for the processes that tests start, none for this one, and none in the user's home."""
+    os.environ["JMOPSO_CACHE"] = str(tmp_path_factory.mktemp("compiled"))
     jax.config.update("jax_enable_compilation_cache", False)
 
 
@@ -82,6 +80,7 @@ def room_for_more_code():
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 44_000:
         jax.clear_caches()
+        programs.forget()
 
 
 @pytest.fixture

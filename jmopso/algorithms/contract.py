@@ -13,6 +13,7 @@ from jmopso.algorithms.protocol import Algorithm
 from jmopso.algorithms.stepping import learned, told
 from jmopso.core.evaluation import traced
 from jmopso.core.problem import Problem
+from jmopso.core.request import Answer
 from jmopso.core.state import State
 
 _STEPS = 8
@@ -37,8 +38,8 @@ def check_algorithm(algorithm: Algorithm, problem: Problem | None = None) -> Non
     def step(algorithm: Algorithm, state: State) -> tuple[State, jax.Array]:
         """The next state, and the proposal before it is clipped."""
         values = traced(problem.functions, problem.layout, state.space.snap(state.x), None)
-        return told(algorithm, state, values, None, problem), learned(
-            algorithm, state, values, None, problem
+        return told(algorithm, state, Answer(values), problem), learned(
+            algorithm, state, Answer(values), problem
         )[1]
 
     chex.clear_trace_counter()

@@ -13,6 +13,7 @@ from jmopso.core import checks
 from jmopso.core.points import Points
 from jmopso.core.problem import Problem
 from jmopso.core.pytree import float_dtype, register
+from jmopso.core.request import Answer
 from jmopso.core.result import Result
 from jmopso.core.space import Space
 from jmopso.core.state import UNLIMITED, Budget, Memory, State
@@ -129,7 +130,7 @@ class Algorithm(_Settings, Generic[Memory]):
         Give `x` if you evaluated other points than were asked. They must be inside the box.
         """
         values, points = telling.read(state, f, violation, constraints, equalities, x)
-        after = told(self, self._migrated(state), values, points)
+        after = told(self, self._migrated(state), Answer(values, points))
         telling.note_tell(state, after)
         return after
 

@@ -1,6 +1,8 @@
 """The pure functions behind `init` and `tell`: they keep the books, and call an algorithm's own methods."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -8,11 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmopso.algorithms.start import Start, distinct
-from jmopso.core import programs
+from jmopso.core import cache, programs
 from jmopso.core.functions import Values
+from jmopso.core.layout import Layout
 from jmopso.core.points import Points
 from jmopso.core.problem import Problem
 from jmopso.core.pytree import float_dtype
+from jmopso.core.request import Answer
 from jmopso.core.space import Space
 from jmopso.core.state import Budget, Context, State
 from jmopso.kernels import dominance
@@ -23,8 +27,53 @@ if TYPE_CHECKING:
     from jmopso.algorithms.protocol import Algorithm
 
 
-@programs.jit
 def initial_state(
+    algorithm: "Algorithm", key: jax.Array, space: Space, budget: Budget, start: Start | None
+) -> State:
+    return _in(space, _first_state(algorithm, key, _seen_by(algorithm, space), budget, start))
+
+
+def told(algorithm: "Algorithm", state: State, answer: Answer, problem: Problem | None = None) -> State:
+    """The state after the answer to its last proposal."""
+    return teller(algorithm, problem)(state, answer)[0]
+
+
+def teller(algorithm: "Algorithm", problem: Problem | None = None) -> Callable:
+    """`told`, for one step after another. It also says whether the budget is spent."""
+    program, problem = _next_state.pinned(), None if is_own(algorithm) else problem
+
+    def tell(state: State, answer: Answer) -> tuple[State, jax.Array]:
+        after, is_spent = program(algorithm, _in(_seen_by(algorithm, state.space), state), answer, problem)
+        return _in(state.space, after), is_spent
+
+    return tell
+
+
+def prepare(algorithm: "Algorithm", state: State, answer: Answer) -> None:
+    """Compile `told`, for answers of these shapes."""
+    _next_state.compiled(algorithm, _in(_seen_by(algorithm, state.space), state), answer, None)
+
+
+def is_own(algorithm: "Algorithm") -> bool:
+    """Whether it holds none of the user's code. Then it needs neither the problem nor any of its names."""
+    return _is_described(jax.tree.structure(algorithm))
+
+
+_is_described = functools.lru_cache(256)(lambda structure: cache.described(structure) is not None)
+_plain = functools.lru_cache(256)(Layout.plain)
+
+
+def _seen_by(algorithm: "Algorithm", space: Space) -> Space:
+    return dataclasses.replace(space, layout=_plain(space.layout), names=None) if is_own(algorithm) else space
+
+
+def _in(space: Space, state: State) -> State:
+    return dataclasses.replace(
+        state, space=dataclasses.replace(state.space, layout=space.layout, names=space.names)
+    )
+
+
+def first_state(
     algorithm: "Algorithm", key: jax.Array, space: Space, budget: Budget, start: Start | None
 ) -> State:
     algorithm, seed, zero = _in_dtype(algorithm, float_dtype()), key[1], jnp.int32(0)
@@ -45,16 +94,10 @@ def initial_state(
     return State(zero, due, key, zero, zero, budget, space, x, due, memory, algorithm.seeks_all, seed=seed)
 
 
-@programs.jit
-def told(
-    algorithm: "Algorithm",
-    state: State,
-    values: Values,
-    changed: jax.Array | None = None,
-    problem: Problem | None = None,
-) -> State:
-    """The state after the `values` of its points, or of the flat points `changed` in their place."""
-    state, x = learned(algorithm, state, values, changed, problem)
+def next_state(
+    algorithm: "Algorithm", state: State, answer: Answer, problem: Problem | None
+) -> tuple[State, jax.Array]:
+    state, x = learned(algorithm, state, answer, problem)
     space = state.space
     # While every evaluation has failed there is nothing to follow, so keep sampling the box.
     x = jax.lax.cond(
@@ -62,14 +105,28 @@ def told(
         lambda: space.at(Draws(state.key, ~state.step).uniform(x.shape)),
         lambda: space.clip(x),
     )
-    return dataclasses.replace(state, x=x, due=_due(algorithm, state.memory, x))
+    state = dataclasses.replace(state, x=x, due=_due(algorithm, state.memory, x))
+    return state, is_spent(algorithm, state)
+
+
+_first_state, _next_state = programs.Program(first_state), programs.Program(next_state)
+
+
+def is_spent(algorithm: "Algorithm", state: State) -> jax.Array:
+    """Whether the budget pays for no further step."""
+    cost = count(state.due) + algorithm.own_evaluations(state.memory)
+    return (state.step >= state.budget.steps) | (cost > state.budget.evaluations - state.evaluations)
 
 
 def learned(
-    algorithm: "Algorithm", state: State, values: Values, changed: jax.Array | None, problem: Problem | None
+    algorithm: "Algorithm", state: State, answer: Answer, problem: Problem | None
 ) -> tuple[State, jax.Array]:
     """The state after `learn` and `propose`, and the proposal as it was made."""
     algorithm, space, traits = _in_dtype(algorithm, state.x.dtype), state.space, state.space.traits
+    values, changed, slopes = answer
+    if slopes is not None:
+        memory = state.memory._replace(request=state.memory.request._replace(slopes=slopes))
+        state = dataclasses.replace(state, memory=memory)
     # An unchanged integer variable keeps its real position, so that small moves add up.
     x = (
         state.x
@@ -80,7 +137,7 @@ def learned(
     due, spent = (jnp.ones(len(x), bool), len(x)) if is_whole else (state.due, count(state.due))
     new = Points(x, *settled(dominance.clean(space.signed(settled(values.f)), values.violation, due)))
     constraints = _in_width(values.constraints, traits.n_constraints, new)
-    own = 0 if problem is None else algorithm.own_evaluations(state.memory)
+    own = 0 if problem is None and slopes is None else algorithm.own_evaluations(state.memory)
     state = dataclasses.replace(
         state,
         step=state.step + 1,
@@ -115,7 +172,7 @@ def informed(algorithm: "Algorithm", fresh: State, known: Points) -> State:
         x, f, violation = map(algorithm.first_rows, part)
         values = Values(fresh.space.signed(f), violation, x[:, :0], x[:, :0])
         step = jnp.maximum(fresh.step - 1, int(begin > 0)).astype(jnp.int32)
-        state = told(algorithm, dataclasses.replace(state, x=x, due=fresh.due, step=step), values)
+        state = told(algorithm, dataclasses.replace(state, x=x, due=fresh.due, step=step), Answer(values))
     return dataclasses.replace(state, step=fresh.step, evaluations=fresh.evaluations, failures=fresh.failures)
 
 

@@ -1,7 +1,6 @@
 """The `jmopso` command: parse, call, print."""
 
 import argparse
-import os
 import sys
 import traceback
 from collections.abc import Sequence
@@ -12,7 +11,6 @@ import jax
 
 import jmopso
 from jmopso.cli import reproduce, run, score, study, time
-from jmopso.core.pytree import jax_setting
 
 
 class _Parser(argparse.ArgumentParser):
@@ -34,7 +32,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser.parse_args(argv)
     if hasattr(sys.stdout, "reconfigure"):  # a name that the terminal cannot show must not end a finished run
         sys.stdout.reconfigure(errors="backslashreplace")
-    _use_compilation_cache()
     try:
         return arguments.execute(arguments)
     except KeyboardInterrupt:
@@ -45,19 +42,6 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         print(f"jmopso: {_one_line(error)}", file=sys.stderr)
         return 1
-
-
-def _use_compilation_cache() -> None:
-    """Keep compiled code between commands, unless the user has set JAX's cache up or switched it off."""
-    if jax_setting("jax_compilation_cache_dir") is not None:
-        return
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jmopso"
-        folder.mkdir(parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
-        return
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def _one_line(error: BaseException) -> str:

@@ -155,7 +155,7 @@ def _loosely(text: str) -> tuple:
         return (
             ("none",)
             if text.strip() in ("", "<NA>")
-            else (unicodedata.normalize("NFC", text).strip().lower(),)
+            else (unicodedata.normalize("NFKC", text).strip().lower(),)
         )
     return ("none",) if math.isnan(number) else (float(f"{number:.12g}"),)
 
@@ -201,6 +201,16 @@ class Layout:
     def options(self) -> np.ndarray:
         """For each entry, how many unordered options it has, or 0."""
         return self._spread([kind.count for kind in self.leaf_kinds])
+
+    def plain(self) -> "Layout":
+        """All that a search needs, with none of the user's names, classes or limits."""
+        entries = zip(self.is_log().tolist(), self.options().tolist(), strict=True)
+        runs = [(*kind, len(list(run))) for kind, run in itertools.groupby(entries)]
+        kinds = tuple(Kind(log=log, options=tuple(range(count))) for log, count, _ in runs)
+        shapes = tuple((length,) for *_, length in runs)
+        return Layout(
+            jax.tree.structure([0] * len(runs)), shapes, ("float64",) * len(runs), self.integer, kinds
+        )
 
     def _spread(self, by_leaf: list) -> np.ndarray:
         return np.repeat(by_leaf, list(map(math.prod, self.shapes)))

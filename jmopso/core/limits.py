@@ -25,8 +25,12 @@ def free_limits(problem: Problem | None) -> Limits | None:
         values = evaluation.traced(functions, problem.layout, x, None)
         return jnp.concatenate([values.constraints, values.equalities], axis=1)
 
-    modes = (evaluation.is_differentiable(limits, problem.n_var, mode) for mode in (jax.grad, jax.jacfwd))
+    modes = (evaluation.is_differentiable(limits, problem.n_var, mode) for mode in (jax.grad, _forward))
     return limits if all(modes) else None
+
+
+def _forward(function: Callable) -> Callable:
+    return lambda x: jax.jvp(function, (x,), (x,))
 
 
 def _nothing(*_: Any) -> tuple:

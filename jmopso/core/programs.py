@@ -1,10 +1,11 @@
-"""A bounded store of the compiled programs that depend on users' functions.
+"""Compiled programs: a bounded store of them in memory, in front of the cache on disk.
 
 `jax.jit` keeps every program for good, and each holds hundreds of memory maps, of which Linux allows a
-process 65,530. So here each static structure gets a jitted function of its own, and the oldest are dropped.
+process 65,530. So here each static structure gets a program of its own, and the oldest are dropped.
 """
 
 import collections
+import contextlib
 import functools
 import threading
 from collections.abc import Callable
@@ -12,6 +13,12 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
+from jax.experimental import serialize_executable
+
+from jmopso.core import cache
+from jmopso.core.pytree import is_tracing, jax_setting
+from jmopso.kernels import compiler
 
 _MOST_PROGRAMS = 96
 _MOST_MAPS = 45_000
@@ -22,24 +29,118 @@ _lock = threading.RLock()
 class jit:
     """`jax.jit`, for a function whose arguments hold a user's functions as static fields."""
 
-    def __init__(self, function: Callable, **options: Any) -> None:
-        self.function, self._options = function, options
+    def __init__(self, function: Callable) -> None:
+        self.function = function
 
     def __call__(self, *arguments: Any) -> Any:
-        return self.of(*arguments)(*arguments)
+        return _remembered((self, jax.tree.structure(arguments)), self._jitted)(*arguments)
 
-    def of(self, *arguments: Any) -> Any:
-        """The jitted function that serves these arguments."""
-        key = (self, jax.tree.structure(arguments))
-        with _lock:
-            if key not in _kept:
-                full = len(_kept) >= _MOST_PROGRAMS
-                _drop_oldest(len(_kept) // 2 if _short_of_maps() else len(_kept) // 6 if full else 0)
-                # A wrapper of its own: JAX's caches live as long as the function that they belong to.
-                own = functools.wraps(self.function)(lambda *arguments: self.function(*arguments))
-                _kept[key] = jax.jit(own, **self._options)
+    def _jitted(self, **options: Any) -> Any:
+        # A wrapper of its own: JAX's caches live as long as the function that they belong to.
+        own = functools.wraps(self.function)(lambda *arguments: self.function(*arguments))
+        return jax.jit(own, **options)
+
+
+class Program(jit):
+    """A `jit` that, outside tracing, is compiled with our options and kept on disk.
+
+    With `splits`, a CPU shares each of its kernels between cores.
+    """
+
+    def __init__(self, function: Callable, splits: bool = False) -> None:
+        self.function, self._splits = function, splits
+
+    def __call__(self, *arguments: Any) -> Any:
+        if not is_compiling():
+            return super().__call__(*arguments)
+        return self.compiled(*arguments)(*arguments)
+
+    def pinned(self) -> Callable:
+        """For many calls with arguments of one form: only the first pays for finding the program."""
+        found: list[Callable] = []
+
+        def call(*arguments: Any) -> Any:
+            if not found:
+                found.append(self.compiled(*arguments) if is_compiling() else self)
+            return found[0](*arguments)
+
+        return call
+
+    def compiled(self, *arguments: Any) -> Any:
+        """For arrays, or for their shapes."""
+        leaves, structure = jax.tree.flatten(arguments)
+        shardings, home = tuple([getattr(leaf, "sharding", None) for leaf in leaves]), _context().device
+        devices = {device for sharding in set(shardings) if sharding for device in sharding.device_set} or {
+            home
+        }
+        call = structure, tuple(map(jax.typeof, leaves)), None if devices == {home} else shardings
+        return _remembered((self, _context(), *call), lambda: self._made(arguments, call, devices))
+
+    def _made(self, arguments: tuple, call: tuple, devices: set) -> Any:
+        (structure, types, shardings), on_cpu = call, next(iter(devices)).platform == "cpu"
+        options = compiler.cpu_options(self._splits) if on_cpu else None
+
+        @functools.cache
+        def lowered() -> Any:
+            with compiler.keeping_barriers():  # with every argument, or equal texts could read other ones
+                return self._jitted(keep_unused=True).lower(*arguments)
+
+        folder = cache.folder() if on_cpu and shardings is None else None
+        if folder is None:
+            return lowered().compile(options)
+        # Our own code is known by name, which spares tracing it. The user's is known by what it lowers to.
+        name = cache.described((self.function, structure))
+        if name is None and "callback" in (text := f"{lowered().out_info}{lowered().as_text()}"):
+            return lowered().compile(options)  # it points into this process
+        path = cache.entry(folder, name or text.encode(), repr((types, options, devices)).encode())
+        if stored := cache.read(path):
+            with contextlib.suppress(Exception):
+                return _loaded(stored[0], arguments, stored[1] or lowered().out_tree, devices)
+        program = lowered().compile(options)
+        with contextlib.suppress(Exception):  # now: XLA cannot store a sort that has run
+            cache.write(path, (serialize_executable.serialize(program)[0], name and program.out_tree))
+        return program
+
+
+def is_compiling() -> bool:
+    """Whether a `Program` that is called here is compiled on its own."""
+    return not (is_tracing() or jax_setting("jax_disable_jit") or jax_setting("jax_debug_nans"))
+
+
+def _loaded(code: bytes, arguments: tuple, out_tree: Any, devices: set) -> Any:
+    if b"lapack" in code:  # JAX sets LAPACK up when it lowers a call to it, and crashes without (issue 28908)
+        jax.jit(jax.lax.linalg.cholesky).lower(np.eye(1, dtype=np.float32))
+    in_tree, (device,) = jax.tree.structure((arguments, {})), devices
+    return serialize_executable.deserialize_and_load(code, in_tree, out_tree, device.client, [device])
+
+
+@jax.tree_util.register_static
+class _Context:
+    """JAX makes a new one whenever it would trace anew: under other settings, or after `clear_caches`."""
+
+    def __init__(self) -> None:
+        self.device = default_devices()[0]
+
+
+_context = jax.jit(lambda: _Context())
+
+
+def default_devices() -> list[Any]:
+    """This process's devices, or the one chosen with `jax.default_device`."""
+    chosen = jax_setting("jax_default_device")
+    return jax.local_devices(backend=chosen) if chosen is None or isinstance(chosen, str) else [chosen]
+
+
+def _remembered(key: tuple, make: Callable[[], Any]) -> Any:
+    with _lock:
+        if (program := _kept.get(key)) is not None:
             _kept.move_to_end(key)
-            return _kept[key]
+            return program
+        full = len(_kept) >= _MOST_PROGRAMS
+        _drop_oldest(len(_kept) // 2 if _short_of_maps() else len(_kept) // 6 if full else 0)
+    program = make()  # while other threads make others
+    with _lock:
+        return _kept.setdefault(key, program)
 
 
 def forget() -> None:
@@ -50,7 +151,8 @@ def forget() -> None:
 
 def _drop_oldest(number: int) -> None:
     for _ in range(number):
-        _kept.popitem(last=False)[1].clear_cache()
+        if hasattr(program := _kept.popitem(last=False)[1], "clear_cache"):
+            program.clear_cache()
 
 
 def _short_of_maps() -> bool:

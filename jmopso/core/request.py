@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from jmopso.core import evaluation
+from jmopso.core.functions import Values
 from jmopso.core.limits import free_limits
 from jmopso.core.problem import Problem
 from jmopso.core.projection import inside, project
@@ -23,9 +24,7 @@ class Request(NamedTuple):
     movable: jax.Array  # the rows that may be moved onto limits that are free to call
     x: Any = None  # the points whose slopes are asked for
     is_due: Any = None  # in this step
-    slopes: Any = (
-        None  # the answer, `(points, values, n_var)`: of minimised objectives, constraints, equalities
-    )
+    slopes: Any = None  # `(points, values, n_var)`: of minimised objectives, constraints, equalities
 
     @property
     def cost(self) -> Any:
@@ -37,6 +36,12 @@ class Request(NamedTuple):
     def for_slopes(self, x: jax.Array, is_due: Any, space: Space) -> "Request":
         blank = jnp.full((len(x), _columns(space), space.n_var), jnp.nan, x.dtype)
         return self._replace(x=x, is_due=jnp.asarray(is_due), slopes=blank)
+
+
+class Answer(NamedTuple):
+    values: Values
+    x: Any = None  # the flat points that were evaluated, if not those that were asked for
+    slopes: Any = None
 
 
 def pass_cost(space: Space) -> int:
@@ -53,13 +58,12 @@ def _columns(space: Space) -> int:
 
 
 def moved(request: Request, problem: Problem, x: jax.Array, space: Space, draws: Draws) -> jax.Array:
-    limits = free_limits(problem)
-    if limits is None or len(space.layout.integer) == space.n_var:
+    if len(space.layout.integer) == space.n_var or (limits := free_limits(problem)) is None:
         return x
     return project(draws, lambda y: jnp.where(request.movable[:, None], limits(y), jnp.nan), x, space)
 
 
-def answered(request: Request, problem: Problem, space: Space, key: Any) -> Request:
+def slopes_for(request: Request, problem: Problem, space: Space, key: Any) -> jax.Array | None:
     def values(x: jax.Array) -> jax.Array:
         f, _, constraints, equalities = evaluation.traced(problem.functions, problem.layout, x[None], key)
         return jnp.concatenate([space.signed(f), constraints, equalities], axis=1)[0]
@@ -70,6 +74,4 @@ def answered(request: Request, problem: Problem, space: Space, key: Any) -> Requ
                 return jax.vmap(jax.jacfwd(values))(inside(request.x, space))
         return jax.vmap(jax.jacrev(values))(inside(request.x, space))
 
-    if request.x is None:
-        return request
-    return request._replace(slopes=when(request.is_due, slopes, request.slopes))
+    return None if request.x is None else when(request.is_due, slopes, request.slopes)

@@ -16,12 +16,12 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jmopso.algorithms.protocol import memory_needed
+from jmopso.algorithms.stepping import is_own
 from jmopso.core import checks, programs
 from jmopso.core.problem import Problem
 from jmopso.core.pytree import jax_setting, x64_mode
 from jmopso.core.result import Result
-from jmopso.kernels import compiler
-from jmopso.run import loop
+from jmopso.run import loop, stepwise
 from jmopso.run.host import HostEvaluator
 from jmopso.run.loop import Carry, Plan
 
@@ -30,9 +30,8 @@ _SHARE_OF_MEMORY = 0.5
 _SEEDS_A_CALL, _SMALL = 8, 20_000
 # Past this many numbers in a population, one run gains from splitting each kernel between cores.
 _WORTH_SPLITTING = 200_000
-# XLA's CPU passes to skip; it ignores a name that it does not know. This one shares each kernel between
-# threads, which costs more than a small kernel takes.
-_SPLITTING_PASS = "cpu-parallel-task-assigner"
+# Fewer steps than this, over all seeds, lose less to Python than compiling one program would take.
+_WORTH_FUSING = 5_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,6 +45,7 @@ class Engine:
     place: Callable[[Any], Any]  # from NumPy to where the block runs
     workers: int = 1
     stepwise: bool = False  # `advance` takes one step at most
+    prepare: Callable[[Carry], None] = lambda _: None  # compiles what an `advance` of no step would not
     fewer: int | None = None  # seeds a block to try, if memory runs out all the same
 
 
@@ -53,35 +53,33 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def devices() -> list[Any]:
-    """This process's devices, or the one chosen with `jax.default_device`."""
-    chosen = jax_setting("jax_default_device")
-    return jax.local_devices(backend=chosen) if chosen is None or isinstance(chosen, str) else [chosen]
-
-
 def engine(
     plan: Plan, problem: Problem, seeds: int, host: HostEvaluator | None, most: int | None = None
 ) -> Engine:
-    available, numbers = devices(), plan.algorithm.size * problem.n_var
+    available, numbers = programs.default_devices(), plan.algorithm.size * problem.n_var
     on_cpu = available[0].platform == "cpu"
     if host is None and seeds > 1 and (len(available) > 1 or not on_cpu):
         return on_devices(plan, problem, seeds, available, vectorize=not on_cpu, most=most)
     place = functools.partial(jax.device_put, device=available[0])
     workers = 1 if host or jax_setting("jax_disable_jit") else min(cores(), seeds)
     plan = place(plan)
-    if host is None and seeds >= 2 * _SEEDS_A_CALL * workers and numbers <= _SMALL:
+    is_apart = is_own(plan.algorithm) and seeds * int(plan.budget.steps) < _WORTH_FUSING
+    if not (host or is_apart) and seeds >= 2 * _SEEDS_A_CALL * workers and numbers <= _SMALL:
         count = workers * -(-seeds // (_SEEDS_A_CALL * workers))
-        blocks = np.array_split(np.arange(seeds), count)
-        return _in_blocks(plan, place(problem), blocks, _SEEDS_A_CALL, _looped, place, workers)
+        groups = np.array_split(np.arange(seeds), count)
+        return _in_blocks(plan, place(problem), groups, _SEEDS_A_CALL, _looped, place, workers)
 
-    split = workers < cores() and numbers > _WORTH_SPLITTING
-    begin, advance, finish = (functools.partial(_compiled(f, on_cpu, split), plan) for f in _PROGRAMS)
+    blocks, finish = list(range(seeds)), functools.partial(_finish, plan)
     if host:
-        begin, advance = functools.partial(host.begin, plan), functools.partial(_host_advance, host, plan)
-        return Engine(list(range(seeds)), begin, advance, finish, place, stepwise=True)
-    return Engine(
-        list(range(seeds)), begin, functools.partial(advance, place(problem)), finish, place, workers
-    )
+        advance = functools.partial(stepwise.advance, plan, functools.partial(host.answer, plan))
+        return Engine(blocks, functools.partial(host.begin, plan), advance, finish, place, stepwise=True)
+    begin, problem = functools.partial(loop.begin, plan), place(problem)
+    splits = workers < cores() and numbers > _WORTH_SPLITTING
+    if is_apart and not splits:
+        advance = functools.partial(stepwise.advance, plan, stepwise.side_of(problem))
+        prepare = functools.partial(stepwise.prepare, plan, problem)
+        return Engine(blocks, begin, advance, finish, place, workers, prepare=prepare)
+    return Engine(blocks, begin, functools.partial(_fused(splits), plan, problem), finish, place, workers)
 
 
 def on_devices(
@@ -153,31 +151,8 @@ def _advance(plan: Plan, problem: Problem, carry: Carry, until: Any) -> tuple[Ca
 
 
 _PROGRAMS = (loop.begin, _advance, loop.finish)
-_is_running = programs.jit(loop.is_running)
-
-
-def _host_advance(host: HostEvaluator, plan: Plan, carry: Carry, until: np.ndarray) -> tuple[Carry, Any]:
-    if until > int(carry.state.step) and _is_running(plan, carry):
-        carry = host.step(plan, carry)
-    return carry, _is_running(plan, carry)
-
-
-class _Program(programs.jit):
-    def __call__(self, *arguments: Any) -> Any:
-        with compiler.keeping_barriers():
-            return super().__call__(*arguments)
-
-    def compiled(self, *arguments: Any) -> Any:
-        with compiler.keeping_barriers():
-            return self.of(*arguments).lower(*arguments).compile()
-
-
-@functools.cache
-def _compiled(function: Callable, on_cpu: bool, split: bool) -> _Program:
-    skipped = compiler.BARRIER_PASSES + ([] if split else [_SPLITTING_PASS])
-    # XLA keeps to 256-bit vectors unless asked. A CPU that has no wider ones is not affected.
-    options = {"xla_disable_hlo_passes": ",".join(skipped), "xla_cpu_prefer_vector_width": 512}
-    return _Program(function, compiler_options=options if on_cpu else None)
+_finish = programs.Program(loop.finish)
+_fused = functools.cache(functools.partial(programs.Program, _advance))
 
 
 def _over_seeds(function: Callable, vectorize: bool, shared: tuple, own: tuple) -> Any:
@@ -189,7 +164,7 @@ def _over_seeds(function: Callable, vectorize: bool, shared: tuple, own: tuple) 
 
 @functools.cache
 def _looped(function: Callable) -> Callable:
-    return _compiled(functools.partial(_over_seeds, function, False), True, False)
+    return programs.Program(functools.partial(_over_seeds, function, False))
 
 
 @functools.cache
@@ -198,7 +173,7 @@ def _sharded(mesh: Mesh, vectorize: bool, function: Callable) -> Callable:
     everywhere = jax.shard_map(
         on_each, mesh=mesh, in_specs=(PartitionSpec(), by_seed), out_specs=by_seed, check_vma=False
     )
-    return _compiled(everywhere, mesh.devices.flat[0].platform == "cpu", False)
+    return programs.Program(everywhere)
 
 
 def with_callers_settings(function: Callable) -> Callable:

@@ -82,6 +82,7 @@ class Driver:
         carry = self._carry(0)
         with ThreadPoolExecutor(1) as pool:
             finished = pool.submit(with_callers_settings(self._engine.finish), carry)
+            self._engine.prepare(carry)
             self._engine.advance(carry, np.zeros_like(self._engine.blocks[0], np.int32))
             finished.result()
 

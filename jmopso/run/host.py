@@ -16,6 +16,7 @@ from jmopso.core.functions import Values
 from jmopso.core.problem import Problem, Traits
 from jmopso.core.pytree import jax_setting, x64_mode
 from jmopso.core.repair import repaired
+from jmopso.core.request import Answer
 from jmopso.core.space import Space
 from jmopso.run import loop
 from jmopso.run.loop import Carry, Plan
@@ -43,14 +44,14 @@ class HostEvaluator:
 
     def begin(self, plan: Plan, key: np.ndarray) -> Carry:
         self._last_key = key
-        return loop.begun(self.counted(plan), key)
+        return loop.begin(self.counted(plan), key)
 
     def counted(self, plan: Plan) -> Plan:
         """With the true numbers of constraints and equalities, once a call has shown them."""
         space = dataclasses.replace(plan.space, traits=self.traits or plan.space.traits)
         return dataclasses.replace(plan, space=space)
 
-    def step(self, plan: Plan, carry: Carry) -> Carry:
+    def answer(self, plan: Plan, carry: Carry) -> tuple[Carry, Answer]:
         state, problem = carry.state, self._problem
         due, x = np.asarray(state.due), np.array(_inside(state.space, state.x))
         key = _noise_key(state) if problem.noisy else None
@@ -66,11 +67,11 @@ class HostEvaluator:
             self.traits = (
                 dataclasses.replace(problem.traits, **counts) if any(counts.values()) else problem.traits
             )
-            carry = self.begin(plan, self._last_key)
+            carry = self.begin(plan, self._last_key)._replace(log=None)
         told = Values(*(np.zeros((len(x), *column.shape[1:])) for column in found))
         for whole, column in zip(told, found, strict=True):
             whole[due] = column
-        return _absorb(plan, carry, told, None if problem.repair is None else x)
+        return carry, Answer(told, None if problem.repair is None else x)
 
     def _observe(self, x: np.ndarray, found: Values) -> None:
         finite = np.isfinite(np.column_stack(found)).all(axis=1)
@@ -176,8 +177,3 @@ _noise_key = jax.jit(loop.noise_key)
 @programs.jit
 def _inside(space: Space, x: jax.Array) -> jax.Array:
     return space.snap(space.clip(x))
-
-
-@programs.jit
-def _absorb(plan: Plan, carry: Carry, values: Values, x: Any) -> Carry:
-    return loop.logged(plan, loop.absorb(plan, carry, values, x))

@@ -16,6 +16,7 @@ import numpy as np
 from jmopso.algorithms import AdaptiveMOPSO
 from jmopso.algorithms.protocol import Algorithm, check_fit
 from jmopso.algorithms.start import Start, read_start
+from jmopso.algorithms.stepping import initial_state
 from jmopso.core import checks, tally
 from jmopso.core.arrays import on_host
 from jmopso.core.problem import Problem, Traits
@@ -175,7 +176,7 @@ class Job:
             traits = file.stored[0].state.space.traits
             self.host.traits = self._problem.traits if traits == Traits() else traits  # version 1 has none
             plan = self.host.counted(plan)
-        return plan, resumed(file, file.stored, plan.algorithm, loop.begun(plan, keys[0]), keys)
+        return plan, resumed(file, file.stored, plan.algorithm, loop.begin(plan, keys[0]), keys)
 
     def _within_memory(
         self, plan: Plan, keys: np.ndarray, earlier: Snapshot | None, drive: Callable
@@ -244,15 +245,16 @@ def _check_memory(plan: Plan, keys: np.ndarray) -> None:
     def size(tree: Any) -> int:
         return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
-    carry = loop.begun.of(plan, keys[0]).eval_shape(plan, keys[0])
-    if any(jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key) for leaf in jax.tree.leaves(carry.log)):
+    state = initial_state(plan.algorithm, keys[0], plan.space, plan.budget, plan.start)
+    entry = jax.eval_shape(lambda: loop.entry(plan, state))
+    if any(jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key) for leaf in jax.tree.leaves(entry)):
         raise TypeError("record must return plain arrays: use jax.random.key_data for a key")
     checks.fits_in_memory(
-        (len(keys) + 3) * size(carry.log),
+        (len(keys) + 3) * plan.records * size(entry),
         "the history",
         "record less, or with a stride: Record(..., every=n)",
     )
-    kept = size(carry) + size(carry.state.memory.best)
+    kept = plan.records * size(entry) + size(state) + size(state.memory.best)
     checks.fits_in_memory(
         2 * len(keys) * kept, f"the results of {len(keys):,} seeds", "sweep fewer seeds a call"
     )

@@ -10,19 +10,18 @@ from jax import lax
 
 from jmopso.algorithms.protocol import Algorithm
 from jmopso.algorithms.start import Start
-from jmopso.algorithms.stepping import initial_state, told
+from jmopso.algorithms.stepping import initial_state, is_spent, told
 from jmopso.core import programs, request
 from jmopso.core.evaluation import traced
-from jmopso.core.functions import Values
 from jmopso.core.problem import Problem
 from jmopso.core.pytree import STATIC, register
 from jmopso.core.repair import repaired
+from jmopso.core.request import Answer, Request
 from jmopso.core.result import ENDINGS, Result
 from jmopso.core.space import Space
 from jmopso.core.state import UNLIMITED, Budget, State
 from jmopso.kernels.compiler import anywhere, in_turns_on_a_cpu
 from jmopso.kernels.draws import Draws
-from jmopso.kernels.pairs import count
 from jmopso.run.options import Record, Stop
 
 
@@ -48,22 +47,22 @@ class Carry(NamedTuple):
     notes: tuple  # one for each stop rule
 
 
-def begin(plan: Plan, key: jax.Array) -> Carry:
+def begin(plan: Plan, key: Any) -> Carry:
     state = initial_state(plan.algorithm, key, plan.space, plan.budget, plan.start)
-    entry = jax.eval_shape(_entry, plan, state)
-    log = jax.tree.map(lambda leaf: jnp.zeros((plan.records, *leaf.shape), leaf.dtype), entry)
-    return Carry(state, log, tuple(stop.begin(state) for stop in plan.stops))
+    return Carry(state, *_blanks(plan, state)) if plan.stops or plan.record else Carry(state, None, ())
 
 
-begun = programs.jit(begin)
+@programs.jit
+def _blanks(plan: Plan, state: State) -> tuple[Any, tuple]:
+    shapes = jax.eval_shape(entry, plan, state)
+    log = jax.tree.map(lambda leaf: jnp.zeros((plan.records, *leaf.shape), leaf.dtype), shapes)
+    return log, tuple(stop.begin(state) for stop in plan.stops)
 
 
 def ending(plan: Plan, carry: Carry) -> jax.Array:
     """The code of why the run has ended: 0 if it has not."""
     state = carry.state
-    cost = count(state.due) + plan.algorithm.own_evaluations(state.memory)
-    spent = (state.step >= state.budget.steps) | (cost > state.budget.evaluations - state.evaluations)
-    code = spent.astype(jnp.int32) * ENDINGS.index("budget")
+    code = is_spent(plan.algorithm, state).astype(jnp.int32) * ENDINGS.index("budget")
     for stop, notes in zip(plan.stops, carry.notes, strict=True):
         code = jnp.where((state.step > 0) & stop.reached(notes, state), ENDINGS.index(stop.ending), code)
     return code
@@ -77,26 +76,35 @@ def noise_key(state: State) -> jax.Array:
     return Draws(~state.key, state.step).key()
 
 
-def absorb(plan: Plan, carry: Carry, values: Values, x: Any, problem: Problem | None = None) -> Carry:
-    """Tell the algorithm about flat points `x`; None if they are the ones that it asked for."""
-    state = told(plan.algorithm, carry.state, values, x, problem)
-    notes = tuple(stop.update(notes, state) for stop, notes in zip(plan.stops, carry.notes, strict=True))
-    return Carry(state, carry.log, notes)
+def question(state: State) -> State:
+    """All of a state that the problem's side reads, with the request in place of the memory."""
+    wanted = getattr(state.memory, "request", None)
+    unread: dict[str, Any] = dict.fromkeys(("active", "evaluations", "failures", "budget", "due", "seed"))
+    return dataclasses.replace(state, memory=wanted if isinstance(wanted, Request) else None, **unread)
+
+
+def answer(problem: Problem, state: State) -> Answer:
+    """The problem's side of a step, for a `question`: all that holds the problem's functions."""
+    space, wanted, slopes = state.space, state.memory, None
+    asked = x = space.snap(state.x)
+    key = noise_key(state) if problem.noisy else None
+    if wanted is not None:
+        x = request.moved(wanted, problem, x, space, Draws(~state.key, ~state.step))
+        slopes = request.slopes_for(wanted, problem, space, key)
+    if problem.repair is not None:
+        x = space.snap(space.clip(repaired(problem, x)))
+    return Answer(traced(problem.functions, problem.layout, x, key), None if x is asked else x, slopes)
+
+
+def noted(plan: Plan, carry: Carry) -> Carry:
+    """With the stop rules' notes on its state."""
+    notes = zip(plan.stops, carry.notes, strict=True)
+    return carry._replace(notes=tuple(stop.update(note, carry.state) for stop, note in notes))
 
 
 def step(plan: Plan, problem: Problem, carry: Carry) -> Carry:
-    space = carry.state.space
-    state = carry.state
-    asked = x = space.snap(state.x)
-    key = noise_key(state) if problem.noisy else None
-    if isinstance(wanted := getattr(state.memory, "request", None), request.Request):
-        x = request.moved(wanted, problem, x, space, Draws(~state.key, ~state.step))
-        memory = state.memory._replace(request=request.answered(wanted, problem, space, key))
-        carry = carry._replace(state=dataclasses.replace(state, memory=memory))
-    if problem.repair is not None:
-        x = space.snap(space.clip(repaired(problem, x)))
-    values = traced(problem.functions, problem.layout, x, key)
-    return absorb(plan, carry, values, None if x is asked else x, problem)
+    state = told(plan.algorithm, carry.state, answer(problem, question(carry.state)), problem)
+    return noted(plan, carry._replace(state=state))
 
 
 def advance(plan: Plan, problem: Problem, carry: Carry, until: Any = UNLIMITED) -> Carry:
@@ -119,13 +127,13 @@ def advance(plan: Plan, problem: Problem, carry: Carry, until: Any = UNLIMITED) 
     every = plan.record.every
 
     def stride(carry: Carry) -> Carry:
-        return logged(plan, steps(carry, jnp.minimum((carry.state.step // every + 1) * every, until)))
+        return _logged(plan, steps(carry, jnp.minimum((carry.state.step // every + 1) * every, until)))
 
     # A run that has ended only writes its last row again, so under vmap the log needs no copy to protect it.
     return lax.while_loop(lambda carry: anywhere(goes_on(carry, until)), stride, carry)
 
 
-def _entry(plan: Plan, state: State) -> Any:
+def entry(plan: Plan, state: State) -> Any:
     return (
         None
         if plan.record is None
@@ -137,11 +145,11 @@ def _row(plan: Plan, state: State) -> jax.Array:
     return jnp.maximum(state.step - 1, 0) // (plan.record.every if plan.record else 1)
 
 
-def logged(plan: Plan, carry: Carry) -> Carry:
+def _logged(plan: Plan, carry: Carry) -> Carry:
     """Write the current stride's row of the history. A later step of the same stride overwrites it."""
     row = _row(plan, carry.state)
     return carry._replace(
-        log=jax.tree.map(lambda rows, new: rows.at[row].set(new), carry.log, _entry(plan, carry.state))
+        log=jax.tree.map(lambda rows, new: rows.at[row].set(new), carry.log, entry(plan, carry.state))
     )
 
 

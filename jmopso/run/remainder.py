@@ -54,7 +54,7 @@ def without_a_step(plan: loop.Plan, keys: np.ndarray, known: Points) -> Result:
     plan = dataclasses.replace(plan, budget=dataclasses.replace(plan.budget, steps=np.int32(0)))
 
     def result(key: np.ndarray) -> Result:
-        carry = loop.begun(plan, key)
+        carry = loop.begin(plan, key)
         return loop.finish(plan, carry._replace(state=informed(plan.algorithm, carry.state, known)))
 
     return jax.tree.map(lambda *leaves: np.stack(leaves), *map(result, keys))

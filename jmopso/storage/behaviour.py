@@ -23,6 +23,7 @@ from jmopso.core.functions import Values
 from jmopso.core.problem import Problem
 from jmopso.core.pytree import float_dtype
 from jmopso.core.repair import inside, repaired
+from jmopso.core.request import Answer
 from jmopso.core.result import Result
 from jmopso.core.space import Space
 from jmopso.core.state import Budget
@@ -188,9 +189,9 @@ def of_algorithm(algorithm: Algorithm, problem: Problem) -> dict[str, str] | Non
 
     def first_step(algorithm: Algorithm, space: Space) -> Any:
         budget = Budget(*jnp.full(3, 250, jnp.int32))
-        state = stepping.initial_state.function(algorithm, jnp.zeros(4, jnp.uint32), space, budget, None)
+        state = stepping.first_state(algorithm, jnp.zeros(4, jnp.uint32), space, budget, None)
         f = jnp.zeros((len(state.x), space.n_obj), state.x.dtype)
-        return stepping.told.function(algorithm, state, Values(f, f[:, 0], f[:, :0], f[:, :0]))
+        return stepping.next_state(algorithm, state, Answer(Values(f, f[:, 0], f[:, :0], f[:, :0])), None)[0]
 
     arguments = algorithm, Space.of(problem)
     program, key = _program(first_step, *arguments), hash((jax.tree.structure(arguments), float_dtype()))

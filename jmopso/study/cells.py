@@ -11,9 +11,9 @@ import cloudpickle
 import jax
 
 from jmopso.algorithms.protocol import Algorithm
+from jmopso.core import programs
 from jmopso.core.problem import Problem
 from jmopso.core.pytree import float_dtype, x64_mode
-from jmopso.run import devices
 from jmopso.run.api import seed_words
 from jmopso.run.job import Job
 from jmopso.study import outside
@@ -38,7 +38,7 @@ class Cell:
 
 
 def environment() -> dict[str, str]:
-    available = devices.devices()
+    available = programs.default_devices()
     device = f"{len(available)} x {available[0].device_kind}"
     return _versions() | {
         "python": platform.python_version(),

@@ -205,12 +205,7 @@ def score(capsys, *arguments):
     return [float(value) for value in row.split()[4:]], note
 
 
-@pytest.fixture
-def no_cache(monkeypatch):
-    monkeypatch.setattr("jmopso.cli._use_compilation_cache", lambda: None)
-
-
-def test_score_follows_the_directions_of_the_file(write, capsys, no_cache):
+def test_score_follows_the_directions_of_the_file(write, capsys):
     path = write("run,mass (min),yield (max)\n0,1,2\n0,3,5\n")
     values, note = score(capsys, path, "--reference", 4, 0)
     assert values == [9, 9] and note.endswith("the objectives are mass (min), yield (max).")
@@ -221,7 +216,7 @@ def test_score_follows_the_directions_of_the_file(write, capsys, no_cache):
     assert score(capsys, path, "--reference", 4, 0, "--front", best)[0] == [9, 9, 0, 0]
 
 
-def test_score_says_when_it_estimates(tmp_path, capsys, no_cache):
+def test_score_says_when_it_estimates(tmp_path, capsys):
     f = np.random.default_rng(0).dirichlet(np.ones(13), 80)
     np.savetxt(tmp_path / "wide.txt", f)
     (volume, _), note = score(capsys, tmp_path / "wide.txt", "--reference", 1)
