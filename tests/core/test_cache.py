@@ -1,0 +1,139 @@
+"""The cache on disk saves time, and can cost nothing but time."""
+
+import os
+import stat
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jmopso
+from jmopso.core import cache, programs
+from jmopso.kernels import pairs
+from tests.helpers import output_of, start_python
+from tests.run.test_waiting import compilations
+
+X = np.array([3.0, 1.0, 2.0], np.float32)
+
+
+@pytest.fixture
+def entries(tmp_path, monkeypatch):
+    """Turns the cache on, and lists its files."""
+    programs.Program(jnp.negative)(X)
+    monkeypatch.setenv("JMOPSO_CACHE", str(tmp_path / "cache"))
+    jax.config.update("jax_enable_compilation_cache", True)
+    yield lambda: sorted((tmp_path / "cache").glob("*/*"))
+    jax.config.update("jax_enable_compilation_cache", False)
+
+
+def compiles(function=pairs.order, wanted=(1, 2, 0), *arguments):
+    """Whether a program that is not in memory needs the compiler. Its answer must be right."""
+    with compilations() as names:
+        np.testing.assert_array_equal(programs.Program(function)(*arguments or [X]), wanted)
+    return function.__name__ in names
+
+
+def test_our_code_is_found_by_name_and_shapes(entries):
+    assert compiles() and not compiles()
+    assert compiles(pairs.order, [1, 0], X[:2]) and len(entries()) == 2
+    assert stat.S_IMODE(entries()[0].stat().st_mode) == 0o600
+    assert stat.S_IMODE(entries()[0].parent.stat().st_mode) == 0o700
+
+
+def test_the_users_code_is_found_by_what_it_does(entries):
+    for factor, is_new in [(2, True), (3, True), (2, False)]:
+
+        def scaled(x, factor=factor):
+            return factor * x
+
+        assert compiles(scaled, factor * X) == is_new
+    for place in (0, 1):
+
+        def one_of(*both, place=place):
+            return -both[place]
+
+        assert compiles(one_of, -(X + place), X, X + 1)
+
+
+def test_a_callback_is_never_stored(entries):
+    for factor in (2, 3):
+
+        def outside(x, factor=factor):
+            return jax.pure_callback(lambda x: factor * np.asarray(x), x, x)
+
+        assert compiles(outside, factor * X)
+    assert not entries()
+
+
+@pytest.mark.parametrize("harm", ["emptied", "cut", "flipped", "shared", "swapped"])
+def test_a_harmed_entry_is_made_again(entries, harm):
+    compiles(pairs.sortable, X.view(np.int32))
+    (other,) = entries()
+    compiles()
+    (path,) = set(entries()) - {other}
+    data = path.read_bytes()
+    flipped = data[:-99] + bytes([data[-99] ^ 1]) + data[-98:]
+    path.write_bytes(
+        {"emptied": b"", "cut": data[:500], "flipped": flipped, "swapped": other.read_bytes()}.get(harm, data)
+    )
+    path.chmod(0o666 if harm == "shared" else 0o600)
+    assert compiles() and not compiles()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("value", ["off", "0", "", "a-file/within"])
+def test_it_can_be_off_or_unwritable(entries, value, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "a-file").touch()
+    monkeypatch.setenv("JMOPSO_CACHE", value)
+    assert compiles() and compiles() and os.listdir() == ["a-file"]
+
+
+@pytest.mark.parametrize("other", [("_machine", lambda: "jax-other"), ("_SOURCES", [b"edited"])])
+def test_another_machine_or_release_has_its_own(entries, other, monkeypatch):
+    compiles()
+    monkeypatch.setattr(cache, *other)
+    assert compiles() and len(entries()) == 2
+
+
+def test_the_least_recently_used_go_and_nothing_else(entries, monkeypatch):
+    monkeypatch.setattr(cache, "_MOST_BYTES", 10_000)
+    paths = [cache.entry(cache.folder(), bytes([index])) for index in range(6)]
+    for age, path in enumerate(paths[:4]):
+        cache.write(path, bytes(2000))
+        os.utime(path, (age, age))
+    (theirs := cache.folder() / "notes.txt").write_bytes(bytes(20_000))
+    assert cache.read(paths[0]) == bytes(2000)
+    cache.write(paths[4], bytes(2000))
+    cache.write(paths[5], bytes(20_000))
+    assert set(entries()) == {theirs, paths[0], *paths[2:5]}
+
+
+def test_only_our_own_code_is_described():
+    class Variant(jmopso.NSGA2):
+        pass
+
+    assert cache.described(jax.tree.structure(jmopso.NSGA2()))
+    for algorithm in (Variant(), jmopso.NSGA2(variation=compiles), jmopso.NSGA2(variation=jax.jit(compiles))):
+        assert cache.described(jax.tree.structure(algorithm)) is None
+
+
+SCRIPT = """
+import sys, jax
+before = dict(jax.config.values)
+import jmopso
+from tests.run.test_waiting import DEFAULT, bowls, compilations
+assert all(jax.config.values[name] == value for name, value in before.items())
+with compilations() as names:
+    f = jmopso.minimize(bowls(float(sys.argv[1])), DEFAULT, steps=40).f
+print("next_state" in names, f.sum())
+"""
+
+
+def test_two_processes_fill_it_and_a_third_starts_from_it(tmp_path):
+    def start(centre):
+        return start_python("-c", SCRIPT, centre, JMOPSO_CACHE=str(tmp_path))
+
+    first, _ = (output_of(process).split() for process in [start(0.3), start(0.6)])
+    assert first[0] == "True" and output_of(start(0.3)).split() == ["False", first[1]]
