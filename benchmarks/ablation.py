@@ -46,6 +46,7 @@ PARTS = {
     "walkers": (without(default.Walkers), "landing", False),
     "their mending of near misses": ((rounds, "_MENDING", 0), "sphere", True),
     "projection onto free limits": ((request, "moved", lambda _, __, x, *___: x), "grid", False),
+    "the same, where bits switch reals on": ((request, "moved", lambda _, __, x, *___: x), "depots", False),
     "the relaxed elite": ((breeding.Relaxed, "begin", lambda _: None), "wall", False),
     "flips": (without(default.Flips), "knapsack", False),
     "the model": (without(default.Model), "few_calls", False),

@@ -131,10 +131,12 @@ def _jmetalpy_problem(case: Case):
     return problem
 
 
-def evox_nsga2(case: Case, seed: int, size: int, steps: int) -> np.ndarray:
+@functools.cache
+def _evox(family: str, n_var: int, n_obj: int, size: int):
+    """A workflow, its step compiled as EvoX's manual advises, and a maker of fresh algorithms."""
     import torch
     from evox.algorithms import NSGA2
-    from evox.core import Problem
+    from evox.core import Problem, compile
     from evox.problems.numerical import DTLZ2
     from evox.workflows import StdWorkflow
 
@@ -143,15 +145,21 @@ def evox_nsga2(case: Case, seed: int, size: int, steps: int) -> np.ndarray:
             g = 1 + 9 * x[:, 1:].mean(dim=1)
             return torch.stack([x[:, 0], g - (x[:, 0] * g).sqrt()], dim=1)
 
+    fresh = functools.partial(NSGA2, pop_size=size, n_objs=n_obj, lb=torch.zeros(n_var), ub=torch.ones(n_var))
+    workflow = StdWorkflow(fresh(), ZDT1() if family == "zdt1" else DTLZ2(d=n_var, m=n_obj))
+    return workflow, compile(workflow.step), fresh
+
+
+def evox_nsga2(case: Case, seed: int, size: int, steps: int) -> np.ndarray:
+    import torch
+
+    workflow, step, fresh = _evox(case.family, case.n_var, case.n_obj, size)
     torch.manual_seed(seed)
-    algorithm = NSGA2(pop_size=size, n_objs=case.n_obj, lb=torch.zeros(case.n_var), ub=torch.ones(case.n_var))
-    workflow = StdWorkflow(
-        algorithm, {"zdt1": ZDT1, "dtlz2": lambda: DTLZ2(d=case.n_var, m=case.n_obj)}[case.family]()
-    )
+    workflow.algorithm.pop = fresh().pop
     workflow.init_step()
     for _ in range(steps - 1):
-        workflow.step()
-    return workflow.algorithm.fit.numpy()
+        step()
+    return workflow.algorithm.fit.numpy().copy()
 
 
 PEERS = {

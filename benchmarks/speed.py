@@ -8,46 +8,29 @@ import argparse
 import contextlib
 import functools
 import os
-import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
 import peers
 from common import CORES, DOCS, built_in, hypervolumes, peer_pool, publish, setup
 from suite import CASES
+from timing import interleaved, whole_process
 
 SEEDS = 64
 # Slow peers run fewer seeds, a whole number for each core. Their time a run does not depend on the count.
-FEWER_SEEDS = {"pymoo-nsga2": 2 * CORES, "jmetalpy-smpso": CORES, "evox-nsga2": CORES}
-PYMOO_ONCE = (
-    "from pymoo.algorithms.moo.nsga2 import NSGA2; from pymoo.optimize import minimize;"
-    "from pymoo.problems import get_problem; minimize(get_problem('zdt1'), NSGA2(), ('n_eval', 25_000))"
-)
+FEWER_SEEDS = {"pymoo-nsga2": 2 * CORES, "jmetalpy-smpso": CORES, "evox-nsga2": 2 * CORES}
 MATCHES = [
     ("NSGA2", "genoxide-nsga2", "same algorithm"),
+    ("AdaptiveMOPSO", "genoxide-nsga2", "different algorithms"),
     ("NSGA2", "pymoo-nsga2", "same algorithm"),
     ("NSGA2", "evox-nsga2", "same algorithm"),
     ("MOEAD", "pygmo-moead", "pygmo's varies by DE, and has no archive"),
     ("SMPSO", "jmetalpy-smpso", "same algorithm"),
     ("DiversityMOPSO", "genoxide-nsga2", "different algorithms"),
-    ("DiversityMOPSO", "pymoo-nsga2", "different algorithms"),
     ("AdaptiveMOPSO", "genoxide-smsemoa", "different algorithms"),
     ("AdaptiveMOPSO", "pymoo-nsga2", "different algorithms"),
 ]
-
-
-def interleaved(jobs: dict, repeats: int) -> tuple[dict, dict]:
-    """The median seconds of each job, taken in turns, and what each returned."""
-    times, outputs = {name: [] for name in jobs}, {}
-    for _ in range(repeats):
-        for name, job in jobs.items():
-            began = time.perf_counter()
-            outputs[name] = job()
-            times[name].append(time.perf_counter() - began)
-    return {name: float(np.median(seconds)) for name, seconds in times.items()}, outputs
 
 
 def ours(name: str, problem, size: int = 100, **options):
@@ -65,10 +48,20 @@ def ours(name: str, problem, size: int = 100, **options):
     return job
 
 
+def under_vmap(problem):
+    import jax
+
+    import jmopso
+
+    mapped = jax.jit(jax.vmap(lambda key: jmopso.minimize(problem, key=key)))
+    mapped(np.arange(SEEDS))
+    return lambda: jax.block_until_ready(mapped(np.arange(SEEDS)))
+
+
 def theirs(pool, peer: str, case, seeds: int, **options):
     """A job in warm processes. Of the two ways to treat copies, it takes the faster."""
     job = functools.partial(peers.sweep, pool, CORES, peer, case, **options)
-    job(CORES, steps=2)
+    job(CORES, steps=4)
     if peer in ("genoxide-nsga2", "genoxide-nsga3", "genoxide-smsemoa", "pymoo-nsga2"):
         ways = {
             flag: functools.partial(job, max(seeds // 8, min(CORES, seeds)), eliminate_duplicates=flag)
@@ -89,7 +82,15 @@ def warm(arguments) -> None:
             for peer in dict.fromkeys(match[1] for match in matches):
                 slow = (name, peer) == ("dtlz2", "genoxide-smsemoa")
                 jobs[peer] = theirs(pool, peer, case, FEWER_SEEDS.get(peer, 4 * CORES if slow else SEEDS))
+            if name == "zdt1":  # in turns with it, for the ratios
+                jobs |= {
+                    "vmap": under_vmap(built_in(case)),
+                    "dtlz2": ours("AdaptiveMOPSO", built_in(CASES["dtlz2"])),
+                }
             seconds, outputs = interleaved(jobs, arguments.repeats)
+            if name == "zdt1":
+                mapped, harder = (seconds[job] / seconds["AdaptiveMOPSO"] for job in ("vmap", "dtlz2"))
+                del jobs["vmap"], jobs["dtlz2"]
             rate = {job: len(outputs[job]) / seconds[job] for job in jobs}
             quality = {
                 job: np.median(
@@ -98,6 +99,7 @@ def warm(arguments) -> None:
                     else hypervolumes(output, case)
                 )
                 for job, output in outputs.items()
+                if job in jobs
             }
             for own, peer, note in matches:
                 cells = [
@@ -106,7 +108,11 @@ def warm(arguments) -> None:
                 rows.append([name, *cells, f"{rate[own] / rate[peer]:.1f}x", note])
             bars[name] = rate, quality
     packages = dict.fromkeys(match[1].split("-")[0] for match in matches)
-    publish("performance.md", "warm", rows, setup(*packages), arguments.write)
+    note = (
+        f"Timed in turns with its ZDT1 job, the default takes {harder:.1f} times as long on DTLZ2, and "
+        f"{mapped:.1f} times as long under `jit(vmap(minimize))`.\n\n{setup(*packages)}"
+    )
+    publish("performance.md", "warm", rows, note, arguments.write)
     if arguments.write:
         draw(bars)
 
@@ -162,40 +168,25 @@ def target(arguments) -> None:
     publish("performance.md", "target", rows, "", arguments.write)
 
 
-def whole_process(*command, **environment) -> float:
-    """Run Python, and return its peak memory in GB."""
-    clean = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
-    # A child's peak starts at its parent's, so a small launcher stands between it and this large process.
-    launcher = (
-        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True);"
-        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
-    )
-    done = subprocess.run(
-        [sys.executable, "-S", "-c", launcher, sys.executable, *map(str, command)],
-        env=clean | environment,
-        capture_output=True,
-        text=True,
-    )
-    if done.returncode:
-        raise RuntimeError(f"{command} failed:\n{done.stderr}")
-    return int(done.stdout.split()[-1]) / (1e9 if sys.platform == "darwin" else 1e6)
-
-
 def script(statement: str):
     return functools.partial(
         whole_process, "-c", f"import numpy, jmopso; zdt1 = jmopso.problems.get('zdt1'); {statement}"
     )
 
 
+def waiting(arguments) -> None:
+    from waiting import table
+
+    publish("performance.md", "waiting", table(2 * arguments.repeats - 1), "", arguments.write)
+
+
 def cold(arguments) -> None:
     with tempfile.TemporaryDirectory() as folder:
         command = functools.partial(
-            whole_process, "-m", "jmopso", "run", "zdt1", "--seeds", 1, "--out", folder, XDG_CACHE_HOME=folder
+            whole_process, "-m", "jmopso", "run", "zdt1", "--seeds", 1, "--out", folder, JMOPSO_CACHE=folder
         )
         command()
         jobs = {
-            "one run of the default": script("jmopso.minimize(zdt1).front()"),
-            "the same, for 2,500 steps": script("jmopso.minimize(zdt1, steps=2500).front()"),
             "jmopso run zdt1 --seeds 1, with its cache filled": command,
             "64 seeds of the default": script(f"jmopso.sweep(zdt1, seeds={SEEDS}).fronts()"),
             "64 seeds of DiversityMOPSO": script(
@@ -213,38 +204,6 @@ def cold(arguments) -> None:
         "",
         arguments.write,
     )
-
-
-def ratios(arguments) -> None:
-    """Each pair is timed in turns."""
-    import jax
-
-    import jmopso
-
-    zdt1, dtlz2 = (built_in(CASES[name]) for name in ("zdt1", "dtlz2"))
-    mapped = jax.jit(jax.vmap(lambda key: jmopso.minimize(zdt1, key=key)))
-    jobs = {
-        "NSGA2": ours("NSGA2", zdt1),
-        "default": ours("AdaptiveMOPSO", zdt1),
-        "dtlz2": ours("AdaptiveMOPSO", dtlz2),
-        "mapped": lambda: jax.block_until_ready(mapped(np.arange(SEEDS))),
-        "cold": script("jmopso.minimize(zdt1).front()"),
-        "cold pymoo": functools.partial(whole_process, "-c", PYMOO_ONCE),
-    }
-    jobs["mapped"]()
-    with peer_pool() as pool:
-        seconds, _ = interleaved(
-            jobs | {"genoxide": theirs(pool, "genoxide-nsga2", CASES["zdt1"], SEEDS)}, arguments.repeats
-        )
-    pairs = {
-        "NSGA2's speed over genoxide's NSGA-II, ZDT1": ("genoxide", "NSGA2"),
-        "The default's speed over genoxide's NSGA-II, ZDT1": ("genoxide", "default"),
-        "The default's time on DTLZ2 over its time on ZDT1": ("dtlz2", "default"),
-        "The time of jit(vmap(minimize)) for 64 keys over that of sweep": ("mapped", "default"),
-        "A cold process with one run of the default over one with pymoo's NSGA-II": ("cold", "cold pymoo"),
-    }
-    rows = [[label, f"{seconds[a] / seconds[b]:.1f}"] for label, (a, b) in pairs.items()]
-    publish("performance.md", "ratios", [["", "ratio"], *rows], "", arguments.write)
 
 
 def large(arguments) -> None:
@@ -318,7 +277,7 @@ def anatomy(arguments) -> None:
 
 
 SECTIONS = {
-    section.__name__: section for section in (warm, target, ratios, cold, large, memory, scaling, anatomy)
+    section.__name__: section for section in (waiting, warm, target, cold, large, memory, scaling, anatomy)
 }
 
 if __name__ == "__main__":
@@ -326,12 +285,12 @@ if __name__ == "__main__":
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument(
-        "sections", nargs="*", help=f"all, or any of: {', '.join(SECTIONS)}; default: warm cold"
+        "sections", nargs="*", help=f"all, or any of: {', '.join(SECTIONS)}; default: waiting warm"
     )
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--write", action="store_true", help="update docs/performance.md")
     parsed = parser.parse_args()
-    chosen = list(SECTIONS) if parsed.sections == ["all"] else parsed.sections or ["warm", "cold"]
+    chosen = list(SECTIONS) if parsed.sections == ["all"] else parsed.sections or ["waiting", "warm"]
     if unknown := set(chosen) - set(SECTIONS):
         parser.error(f"unknown sections: {', '.join(unknown)}")
     for section in chosen:

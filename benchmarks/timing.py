@@ -1,0 +1,40 @@
+"""Timing jobs in turns, and whole processes."""
+
+import os
+import subprocess
+import sys
+import time
+
+import numpy as np
+
+UNSET = ("JAX_COMPILATION_CACHE_DIR", "PYTHONDONTWRITEBYTECODE")  # as on an ordinary machine
+
+
+def interleaved(jobs: dict, repeats: int) -> tuple[dict, dict]:
+    """The median seconds of each job, taken in turns, and what each returned."""
+    times, outputs = {name: [] for name in jobs}, {}
+    for _ in range(repeats):
+        for name, job in jobs.items():
+            began = time.perf_counter()
+            outputs[name] = job()
+            times[name].append(time.perf_counter() - began)
+    return {name: float(np.median(seconds)) for name, seconds in times.items()}, outputs
+
+
+def whole_process(*command, **environment) -> float:
+    """Run Python, with no cache unless one is given, and return its peak memory in GB."""
+    clean = {name: value for name, value in os.environ.items() if name not in UNSET}
+    # A child's peak starts at its parent's, so a small launcher stands between it and this large process.
+    launcher = (
+        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True);"
+        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    )
+    done = subprocess.run(
+        [sys.executable, "-S", "-c", launcher, sys.executable, *map(str, command)],
+        env=clean | {"JMOPSO_CACHE": "off"} | environment,
+        capture_output=True,
+        text=True,
+    )
+    if done.returncode:
+        raise RuntimeError(f"{command} failed:\n{done.stderr}")
+    return int(done.stdout.split()[-1]) / (1e9 if sys.platform == "darwin" else 1e6)
