@@ -21,7 +21,7 @@ from jmopso.algorithms.smsemoa import SMSEMOA
 from jmopso.core.problem import Problem
 from jmopso.core.result import Result
 from jmopso.core.state import State
-from jmopso.core.variables import Binary, Choice, Integer, Real
+from jmopso.core.variables import Binary, Choice, Integer, Permutation, Real
 from jmopso.fronts import choose
 from jmopso.fronts.front_files import read_fronts
 from jmopso.papers.periodic import periodic_points
@@ -57,6 +57,7 @@ __all__ = [
     "DiversityMOPSO",
     "Hypervolume",
     "Integer",
+    "Permutation",
     "Problem",
     "Real",
     "Record",

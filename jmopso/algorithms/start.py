@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmopso.core.layout import Kind
+from jmopso.core.kinds import Kind
 from jmopso.core.points import Points
 from jmopso.core.problem import Problem
 from jmopso.core.pytree import has_tracer, x64_mode

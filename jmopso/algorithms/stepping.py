@@ -82,7 +82,7 @@ def first_state(
     x = space.at(draws.uniform((algorithm.size, space.n_var)))
     if start is not None:
         given = space.clip(start.x)
-        x = jnp.where(distinct(given, start.given)[:, None], given, x)
+        x = jnp.where(distinct(given, start.given & ~jnp.isnan(start.x).any(axis=1))[:, None], given, x)
     memory = _firm(algorithm.begin(x, space, draws))
     if not isinstance(getattr(memory, "best", None), Points):
         raise TypeError(

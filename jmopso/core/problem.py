@@ -49,7 +49,8 @@ class Problem:
     Args:
         objectives: One point in; an array, tuple or list of objectives out. None for bare ask/tell.
         lower, upper: Bounds, as arrays or as pytrees of them; `x` then has that structure.
-        variables: In place of bounds: a `Real`, `Integer`, `Choice` or `Binary`, or any pytree of them.
+        variables: In place of bounds: a `Real`, `Integer`, `Choice`, `Binary` or `Permutation`, or a pytree
+            of them.
         names: A label for each objective. It gives `n_obj`.
         constraints: Feasible where all its values are at most 0. True if `objectives` returns them
             too, as `(objectives, constraints)`.
@@ -152,7 +153,10 @@ class Problem:
         if points.ndim != 2:
             raise ValueError(f"x must have shape (n, {self.n_var}), a row for each point, not {points.shape}")
         tally.add(None if has_tracer(points) else len(points))
-        return self.values(points, key)[:2]
+        f, violation = self.values(points, key)[:2]
+        if has_tracer(points) and self.layout.orders:  # too early to refuse what is no permutation
+            f = jnp.where(jnp.isnan(points).any(axis=1, keepdims=True), jnp.nan, f)
+        return f, violation
 
     def values(self, points: Any, key: Any = 0) -> Values:
         """All that the functions give at `(n, n_var)` flat positions."""

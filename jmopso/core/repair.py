@@ -29,7 +29,7 @@ def repaired(problem: Problem, points: Any) -> Any:
 def inside(problem: Problem, points: Any) -> np.ndarray:
     """Flat NumPy points in the box, and whole where they must be."""
     (lower, upper), x = problem.box(), np.asarray(points, float)
-    whole = problem.layout.is_integer() & ~problem.layout.is_log()
+    whole = problem.layout.is_integer() & ~problem.layout.is_log() & ~problem.layout.is_order()
     return np.where(whole, x.round().clip(np.ceil(lower), np.floor(upper)), x.clip(lower, upper))
 
 

@@ -13,6 +13,7 @@ from jmopso.core import checks
 from jmopso.core.layout import Layout
 from jmopso.core.problem import Problem, Traits
 from jmopso.core.pytree import STATIC, float_dtype, register
+from jmopso.kernels import sequences
 
 
 @register
@@ -20,8 +21,9 @@ from jmopso.core.pytree import STATIC, float_dtype, register
 class Space:
     """A problem without its functions: flat bounds of shape `(1, n_var)`, and the objectives' signs.
 
-    Positions are always real: a log scale's are logarithms, and a choice's are indices. A discrete
-    variable's range is half a unit wider at each end, so that rounding gives every value an equal share.
+    Positions are always real: a log scale's are logarithms, a choice's are indices, and a permutation's
+    are keys that its items are sorted by. A discrete variable's range is half a unit wider at each end, so
+    that rounding gives every value an equal share.
     """
 
     lower: jax.Array
@@ -67,9 +69,12 @@ class Space:
         return self.clip(self.lower + share * self.width)
 
     def snap(self, x: jax.Array) -> jax.Array:
-        """Positions with their integer variables rounded."""
+        """Positions with their integer variables rounded, and each item of an order at its place."""
         if not self.layout.integer:
             return x
+        for span in self.layout.orders:
+            x = jnp.asarray(x)
+            x = x.at[..., span].set(sequences.inverse(sequences.items(x[..., span])).astype(x.dtype))
         lower, upper = (_unlogged(self.layout, jnp, end) for end in (self.lower, self.upper))
         return _at_integers(
             self.layout,

@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jmopso.core.layout import Kind, Layout
+from jmopso.core.kinds import Kind
+from jmopso.core.layout import Layout
+from jmopso.kernels import sequences
 
 _RESERVED = ("seed", "run", "call", "error", "violation")
 _TRUTHS = dict.fromkeys(("true", "yes", "y", "on", "wahr", "ja", "vrai", "oui"), 1)
@@ -36,7 +38,7 @@ def to_columns(layout: Layout, values: Any) -> list[np.ndarray]:
 def from_columns(
     layout: Layout, table: Mapping[str, Any], objectives: Sequence[str], name: str, *, lenient: bool = False
 ) -> np.ndarray:
-    """The flat positions of a table's rows. If `lenient`, a blank or an unknown option is NaN."""
+    """The flat positions of a table's rows. If `lenient`, a blank, unknown or broken value is NaN."""
     columns = []
     for kind, heading in zip(layout.entry_kinds(), variable_names(layout, objectives), strict=True):
         if heading not in table:
@@ -47,7 +49,12 @@ def from_columns(
         except (TypeError, ValueError) as error:
             raise ValueError(f"{name}, row {len(numbers) + 1}, column {heading!r}: {error}") from None
         columns.append(kind.position(np.array(numbers, float), np))
-    return np.column_stack(columns)
+    x = np.column_stack(columns)
+    for span in layout.orders:
+        x[:, span] = sequences.keys_of(x[:, span])
+    if not lenient:
+        layout.check_orders(x, name)
+    return x
 
 
 def _number(kind: Kind, cell: Any, lenient: bool) -> float:

@@ -1,4 +1,4 @@
-"""The four kinds of variable that a problem can declare."""
+"""The five kinds of variable that a problem can declare."""
 
 import dataclasses
 import numbers
@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmopso.core import checks
-from jmopso.core.layout import Kind, Layout, path_name
+from jmopso.core.kinds import Kind
+from jmopso.core.layout import Layout, path_name
 from jmopso.core.pytree import STATIC, has_tracer, register
 
 _MOST_OPTIONS = 100_000
@@ -75,6 +76,19 @@ class Binary(Variable):
     kind = "binary"
 
 
+@register
+@dataclasses.dataclass(frozen=True, eq=False)
+class Permutation(Variable):
+    """An order of `n` items: an array of the integers 0 to `n - 1`, each once."""
+
+    n: int = field(metadata=STATIC)
+    kind = "permutation"
+
+    @property
+    def shape(self) -> tuple[int]:
+        return (self.n,)
+
+
 def is_variable(node: Any) -> bool:
     return isinstance(node, Variable)
 
@@ -83,7 +97,7 @@ def read_variables(variables: Any, host: bool) -> tuple[Any, Layout]:
     """Check the variables, and return them in a standard form with their layout."""
     named, structure = jax.tree.flatten_with_path(variables, is_leaf=is_variable)
     if not named:
-        raise ValueError("variables is empty: give at least one Real, Integer, Choice or Binary")
+        raise ValueError("variables is empty: give at least one Real, Integer, Choice, Binary or Permutation")
     read = []
     for path, variable in named:
         try:
@@ -107,7 +121,7 @@ def box(variables: Any, layout: Layout, xp: Any) -> list[Any]:
         if isinstance(variable, _Range):
             return [kind.position(end, xp).ravel() for end in (variable.lower, variable.upper)]
         size = int(np.prod(variable.shape))
-        return [np.zeros(size), np.full(size, kind.count - 1.0)]
+        return [np.zeros(size), np.full(size, (kind.count or size) - 1.0)]
 
     pairs = map(ends, jax.tree.leaves(variables, is_leaf=is_variable), layout.kinds)
     return [xp.concatenate([xp.asarray(end) for end in side]) for side in zip(*pairs, strict=True)]
@@ -115,7 +129,9 @@ def box(variables: Any, layout: Layout, xp: Any) -> list[Any]:
 
 def _read(variable: Any, host: bool) -> tuple[Any, Kind]:
     if not is_variable(variable):
-        raise TypeError(f"it must be a Real, Integer, Choice or Binary, not {variable!r}")
+        raise TypeError(f"it must be a Real, Integer, Choice, Binary or Permutation, not {variable!r}")
+    if isinstance(variable, Permutation):
+        return Permutation(checks.whole_number("n", variable.n, most=_MOST_OPTIONS)), Kind("permutation")
     sizes = variable.shape if isinstance(variable.shape, tuple | list) else [variable.shape]
     shape = tuple(checks.whole_number("shape", size) for size in sizes)
     if isinstance(variable, Binary):

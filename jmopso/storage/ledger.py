@@ -84,11 +84,13 @@ class Ledger:
             for row in self.file.rows
         ]
         faults = {
+            "with an order that is no permutation": np.isnan(x[:, layout.is_order()]).any(axis=1),
             "with a blank cell": np.array(is_blank, bool) & is_typed,
             "with a value that its variable cannot take": (np.isnan(x) | is_fraction).any(axis=1),
             "outside the bounds": ((x < lower - slack) | (x > upper + slack)).any(axis=1),
         }
         applies, reasons = np.ones(len(x), bool), []
+        is_typed = is_typed | np.isnan(x[:, layout.is_order()]).any(axis=1)  # we write no broken order
         for reason, is_faulty in faults.items():
             if len(typed := np.flatnonzero(is_faulty & applies & is_typed)):
                 reasons.append(f"{len(typed):,} {reason}, first in row {typed[0] + 1}")

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmopso.algorithms import MEMORIES
-from jmopso.core.layout import Kind, Layout
+from jmopso.core.kinds import Kind
+from jmopso.core.layout import Layout
 from jmopso.core.points import Points
 from jmopso.core.problem import Traits
 from jmopso.core.result import Result
