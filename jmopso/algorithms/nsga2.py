@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jmopso.algorithms.genetic import Genetic
 from jmopso.core.state import State
-from jmopso.parts import Draws, Points, Space, survival, variation
+from jmopso.parts import Draws, Points, Space, orders, survival, variation
 
 
 class Population(NamedTuple):
@@ -16,6 +16,8 @@ class Population(NamedTuple):
 
 class NSGA2(Genetic[Population]):
     """Binary tournaments, SBX and polynomial mutation; survival by rank, then by crowding distance.
+
+    A permutation gets one of the moves for orders, at random, in place of crossover and mutation.
 
     Args:
         crossover_eta, mutation_eta: Distribution indices: the larger, the nearer a child to its parent.
@@ -41,4 +43,12 @@ class NSGA2(Genetic[Population]):
             winners = parents.take(jnp.concatenate([mothers, fathers])[: self.size])
             return variation.by_function(draws, self.variation, winners, state.space), state.memory
         children = self._cross(parents.take(mothers).x, parents.take(fathers).x, draws)
-        return self._mutate(jnp.concatenate(children)[: self.size], state.space, draws), state.memory
+        x, space = self._mutate(jnp.concatenate(children)[: self.size], state.space, draws), state.space
+        if space.layout.orders:
+            couples = jnp.concatenate([mothers, fathers]), jnp.concatenate([fathers, mothers])
+            own, mates = (space.snap(parents.x)[rows[: self.size]] for rows in couples)
+            (move,) = draws.integers(1, (self.size,), len(orders.MOVES))
+            x = jnp.where(
+                space.layout.is_order()[None, :], orders.reordered(draws, own, mates, move, space), x
+            )
+        return x, state.memory
