@@ -11,7 +11,18 @@ from jmopso.core.problem import Problem
 from jmopso.core.request import Request
 from jmopso.core.state import State
 from jmopso.parts import Draws, Points, Space, elite, survival
-from jmopso.parts.default import Averages, Batch, Breeding, Flips, Model, Outcome, Part, Sample, Walkers
+from jmopso.parts.default import (
+    Averages,
+    Batch,
+    Breeding,
+    Flips,
+    Followers,
+    Model,
+    Outcome,
+    Part,
+    Sample,
+    Walkers,
+)
 from jmopso.parts.elite import Members
 from jmopso.parts.settings import amount
 
@@ -66,7 +77,7 @@ class AdaptiveMOPSO(Algorithm[Chain]):
     def _parts(self, members: Members, space: Space) -> list[Part]:
         rows, traits, x = self.batch or self.size, space.traits, members.points.x
         has_reals = len(space.layout.integer) < space.n_var
-        parts: list[Part] = [Breeding.begin(members, rows)]
+        parts: list[Part] = [Breeding.begin(members, rows, space)]
         if space.layout.integer:
             parts.append(Flips.begin(members, rows, space))
         if self.batch:
@@ -76,6 +87,8 @@ class AdaptiveMOPSO(Algorithm[Chain]):
         # Noise drowns the objectives' differences, but the limits may have none.
         if has_reals and (not traits.noisy or traits.differentiable or members.values is not None):
             parts.append(Walkers.begin(members, rows, space))
+            if space.layout.integer and rows > 1:
+                parts.append(Followers.begin(members, rows))
         return parts
 
     def begin(self, x: jax.Array, space: Space, draws: Draws) -> Chain:
@@ -92,6 +105,10 @@ class AdaptiveMOPSO(Algorithm[Chain]):
         values = (
             None if chain.members.values is None else jnp.hstack([context.constraints, context.equalities])
         )
+        if state.space.layout.orders:  # the moves for orders take each item's place
+            new = new._replace(
+                x=jnp.where(state.space.layout.is_order()[None, :], state.space.snap(new.x), new.x)
+            )
         born = Members(new, jnp.zeros_like(new.x), jnp.zeros(new.size, jnp.int32), values)
         outcome = Outcome(born, chain.members, chain.request, chain.is_bred)
         for part in reversed(chain.parts):

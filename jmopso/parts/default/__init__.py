@@ -5,19 +5,32 @@ from jmopso.parts.default.additive import Additive
 from jmopso.parts.default.averages import Averages, Task
 from jmopso.parts.default.breeding import Breeding, Relaxed
 from jmopso.parts.default.chain import Batch, Outcome, Part, Share
+from jmopso.parts.default.climbers import Climbers
 from jmopso.parts.default.clouds import Clouds, Tally
 from jmopso.parts.default.curvature import Dense, Limited
-from jmopso.parts.default.discrete import Flips
+from jmopso.parts.default.discrete import Credit, Flips
+from jmopso.parts.default.followers import Followers
 from jmopso.parts.default.jumps import Jumps
 from jmopso.parts.default.model import Model, Sample
 from jmopso.parts.default.walker import Walker
 from jmopso.parts.default.walkers import Walkers
 from jmopso.parts.elite import Members
 
-__all__ = ["Averages", "Batch", "Breeding", "Flips", "Model", "Outcome", "Part", "Sample", "Walkers"]
+__all__ = [
+    "Averages",
+    "Batch",
+    "Breeding",
+    "Flips",
+    "Followers",
+    "Model",
+    "Outcome",
+    "Part",
+    "Sample",
+    "Walkers",
+]
 
 # What a stored run may hold.
 STORED = (
-    *(Members, Request, Share, Breeding, Jumps, Relaxed, Flips, Additive, Model, Sample),
-    *(Averages, Task, Clouds, Tally, Walkers, Walker, Dense, Limited),
+    *(Members, Request, Share, Breeding, Jumps, Relaxed, Flips, Credit, Additive, Model, Sample),
+    *(Averages, Task, Clouds, Tally, Walkers, Walker, Dense, Limited, Followers, Climbers),
 )

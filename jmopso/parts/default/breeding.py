@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jmopso.core.points import Points
+from jmopso.core.space import Space
 from jmopso.core.state import State
 from jmopso.kernels import pairs
 from jmopso.kernels.compiler import either
@@ -18,6 +19,7 @@ from jmopso.kernels.pairs import indices, take
 from jmopso.parts import elite
 from jmopso.parts.default import references
 from jmopso.parts.default.chain import Batch, Outcome
+from jmopso.parts.default.climbers import Climbers
 from jmopso.parts.default.jumps import Jumps
 from jmopso.parts.elite import Members
 
@@ -27,6 +29,7 @@ _NEAR = 0.75  # how often a particle's partners are its neighbours
 _OPENING = 2  # steps of mostly flight, before a deceptive basin can take the elite
 _PULL_FROM, _PULLED_BY = 0.25, 0.5  # shares of the budget
 _PULL = 0.8  # of the worst violation, at each step
+_AT_ENDS = 0.1  # of the breeders: whole numbers carry an end outward one change at a time
 _FEWEST_BREEDERS = 20  # so that there are partners to choose from
 
 
@@ -64,11 +67,13 @@ class Breeding(NamedTuple):
     rate: jax.Array  # the best margin over a parent in recent steps, for each evaluation
     jumps: Jumps
     relaxed: Relaxed | None
-    breeders: Any  # the members that breed, where a step has too few rows for all
+    breeders: Any  # the members that breed, unless each does so once
+    climbers: Climbers | None = None
 
     @classmethod
-    def begin(cls, members: Members, rows: int) -> "Breeding":
+    def begin(cls, members: Members, rows: int, space: Space) -> "Breeding":
         none, size = jnp.zeros(elite.BRIDGE + 1, members.v.dtype), members.points.size
+        count, is_discrete = min(max(rows, _FEWEST_BREEDERS), size), bool(space.layout.integer)
         return cls(
             move=jnp.full(rows, NO_MOVE, jnp.int32),
             credit=none,
@@ -76,7 +81,8 @@ class Breeding(NamedTuple):
             rate=none[0],
             jumps=Jumps.begin(rows, none.dtype),
             relaxed=None if members.values is None else Relaxed.begin(members),
-            breeders=None if rows == size else indices(min(max(rows, _FEWEST_BREEDERS), size)),
+            breeders=indices(count) if rows != size or is_discrete else None,
+            climbers=Climbers.begin(members, count) if is_discrete else None,
         )
 
     def proposed(
@@ -85,7 +91,9 @@ class Breeding(NamedTuple):
         rows, part, slack = len(batch.x), self, self.relaxed.slack if self.relaxed else 0
         pool = self.relaxed.parents(members) if self.relaxed else members
         if self.breeders is not None:
-            part = self._replace(breeders=_best_shuffled(draws, pool, len(self.breeders)))
+            part = self._replace(breeders=_breeders(draws, pool, len(self.breeders), state.space))
+        if self.climbers:
+            part = part._replace(climbers=self.climbers.placed(draws, pool.take(part.breeders)))
         parents = part._parents(members)
         odds = elite.odds(self.credit, self.tries, state.step <= _OPENING)
         move = elite.drawn_moves(draws, odds, parents.points.size)
@@ -119,12 +127,15 @@ class Breeding(NamedTuple):
         gain = jnp.where(parents.violation == 0, margins, 0).max().clip(max=1)
         bred = pairs.count(outcome.is_bred).astype(gain.dtype)
         rate = self.rate + (gain - bred * self.rate) / (_MEMORY * new.size)
-        part = Breeding(self.move, credit, tries, rate, self.jumps.learned(margins), relaxed, self.breeders)
+        climbers = self.climbers and self.climbers.learned(state, born, outcome.is_bred, members.points)
+        jumps = self.jumps.learned(margins)
+        part = Breeding(self.move, credit, tries, rate, jumps, relaxed, self.breeders, climbers)
         return outcome._replace(members=members), part
 
     def _parents(self, members: Members) -> Members:
         members = self.relaxed.parents(members) if self.relaxed else members
-        return members if self.breeders is None else members.take(self.breeders)
+        members = members if self.breeders is None else members.take(self.breeders)
+        return self.climbers.parents(members) if self.climbers else members
 
 
 def _eased(members: Members, slack: Any) -> Members:
@@ -133,8 +144,12 @@ def _eased(members: Members, slack: Any) -> Members:
     return members._replace(points=points._replace(violation=violation))
 
 
-def _best_shuffled(draws: Draws, members: Members, count: int) -> jax.Array:
+def _breeders(draws: Draws, members: Members, count: int, space: Space) -> jax.Array:
+    """The best members, shuffled, and where some variables are discrete the front's ends more often."""
     best = pairs.order(members.rank, draws.uniform(members.rank.shape))
-    return best[indices(count) % pairs.count(members.points.finite).clip(min=1)][
-        pairs.order(draws.uniform((count,)))
-    ]
+    best = best[indices(count) % pairs.count(members.points.finite).clip(min=1)]
+    best = best[pairs.order(draws.uniform((count,)))]
+    if not space.layout.integer:
+        return best
+    ends = references.ends(members.points)[indices(count) % space.n_obj]
+    return jnp.where(draws.uniform((count,)) < _AT_ENDS, ends, best)

@@ -34,6 +34,7 @@ class Batch(NamedTuple):
     is_bred: jax.Array  # the row is still the elite's child
     is_closed: Any = False  # the step is spoken for, so later parts must wait
     seen: Any = None  # hashes of evaluated points, where some variables are discrete
+    walkers: Any = None  # stacked, with the slopes that they measured
     # From the elite:
     parents: Any = None  # `Members`: the one that each row was bred from
     partners: Any = None  # `(3, rows, n_var)`: its leader and two rivals

@@ -68,6 +68,21 @@ class Dense(NamedTuple):
         return matrix + jnp.diag(4 * jnp.finfo(matrix.dtype).eps * jnp.diag(matrix))  # so that it factorises
 
 
+class Level(NamedTuple):
+    """The same in every direction. It learns nothing, and serves only the subproblem."""
+
+    level: jax.Array
+
+    def times(self, step: jax.Array) -> jax.Array:
+        return self.level * step
+
+    def scaled(self, by: jax.Array) -> "Level":
+        return Level(self.level * by)
+
+    def solvers(self) -> Callable[[jax.Array], Solver]:
+        return lambda diagonal: lambda columns: columns / (self.level + diagonal)[:, None]
+
+
 class Limited(NamedTuple):
     """The compact form of Byrd, Nocedal and Schnabel: B = level (I - W' inverse(M) W)."""
 

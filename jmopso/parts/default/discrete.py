@@ -1,6 +1,6 @@
 """Choosing each child's discrete variables: the likeliest of many tries, among those not yet evaluated."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,35 +10,65 @@ from jmopso.core.points import Points
 from jmopso.core.space import Space
 from jmopso.core.state import State
 from jmopso.kernels.draws import Draws, pcg4d
+from jmopso.parts import elite
 from jmopso.parts.default import flips, screening
 from jmopso.parts.default.additive import Additive
-from jmopso.parts.default.chain import Batch, Outcome
+from jmopso.parts.default.chain import Batch, Outcome, advance
 from jmopso.parts.elite import Members
 
 SLOTS = 2**15
 _MOST_NUMBERS = 2**22  # in all the tries of a step
-_MOST_TRIES, _GREEDY_TRIES = 24, 2
+_FEWEST_TRIES, _MOST_TRIES, _GREEDY_TRIES = 4, 24, 2
+_MEMORY = 0.98  # of a move's credit, from step to step: late in a run, gains are rare
 _SCREENED = 0.85  # the other children ignore the model, in case it is wrong
+
+
+class Credit(NamedTuple):
+    """How the moves for orders have fared: nobody says whether neighbours, places or precedence matter."""
+
+    earned: jax.Array
+    tries: jax.Array
+    made: jax.Array  # by each row being evaluated
+
+    def drawn(self, draws: Draws, count: int) -> jax.Array:
+        return elite.drawn_moves(draws, elite.odds(self.earned, self.tries, False), count)
+
+    def learned(self, outcome: Outcome) -> "Credit":
+        gains = advance(outcome.born.points, outcome.members)
+        made = jnp.where(outcome.is_bred, self.made, -1)
+        earned, tries = elite.credited(0 * self.earned, 0 * self.tries, made, jnp.sign(gains))
+        return Credit(_MEMORY * self.earned + earned, _MEMORY * self.tries + tries, self.made)
 
 
 class Flips(NamedTuple):
     seen: jax.Array  # hashes of evaluated points; of two that share a slot, one is forgotten
-    model: Additive
+    model: Additive | None  # of variables other than orders
     parents: Members  # of the rows being evaluated
+    credit: Credit | None = None
 
     @classmethod
     def begin(cls, members: Members, rows: int, space: Space) -> "Flips":
+        even = jnp.ones(flips.move_count(space), members.v.dtype)
         return cls(
-            jnp.zeros(SLOTS, jnp.uint32), Additive.begin(members, space), members.take(jnp.arange(rows))
+            seen=jnp.zeros(SLOTS, jnp.uint32),
+            model=Additive.begin(members, space) if flips.has_flips(space) else None,
+            parents=members.take(jnp.arange(rows)),
+            credit=Credit(even, even, jnp.full(rows, -1, jnp.int32)) if space.layout.orders else None,
         )
 
     def proposed(self, batch: Batch, members: Members, state: State, draws: Draws) -> tuple[Batch, "Flips"]:
-        x = likeliest(draws, batch, batch.elite.points, self.seen, self.model, state.space)
-        return batch._replace(x=x, seen=self.seen), self._replace(parents=batch.parents)
+        credit = self.credit and self.credit._replace(made=self.credit.drawn(draws, len(batch.x)))
+        x = likeliest(
+            draws, batch, batch.elite.points, self.seen, self.model, state.space, credit and credit.made
+        )
+        return batch._replace(x=x, seen=self.seen), self._replace(parents=batch.parents, credit=credit)
 
     def learned(self, outcome: Outcome, state: State) -> tuple[Outcome, "Flips"]:
-        model = self.model.learned(state, outcome.born, self.parents)
-        return outcome, self._replace(seen=noted(self.seen, outcome.born.points, state), model=model)
+        return outcome, self._replace(
+            seen=noted(self.seen, outcome.born.points, state),
+            model=self.model and self.model.learned(state, outcome.born, self.parents),
+            credit=self.credit and self.credit.learned(outcome),
+        )
 
 
 def noted(seen: jax.Array, new: Points, state: State) -> jax.Array:
@@ -51,16 +81,28 @@ def is_among(hashes: jax.Array, seen: jax.Array) -> jax.Array:
 
 
 def likeliest(
-    draws: Draws, batch: Batch, members: Points, seen: jax.Array, model: Additive | None, space: Space
+    draws: Draws,
+    batch: Batch,
+    members: Points,
+    seen: jax.Array,
+    model: Additive | None,
+    space: Space,
+    move: Any = None,
 ) -> jax.Array:
-    """The batch's rows with new discrete variables."""
+    """The batch's rows with new discrete variables. An order makes its row's `move`."""
     (size, n_var), slack = batch.x.shape, batch.slack
-    tries = int(np.clip(_MOST_NUMBERS // (size * (n_var + space.layout.options().sum())), 4, _MOST_TRIES))
+    tries = int(
+        np.clip(_MOST_NUMBERS // (size * (n_var + space.layout.options().sum())), _FEWEST_TRIES, _MOST_TRIES)
+    )
+    tries = tries if flips.has_flips(space) else _FEWEST_TRIES  # no model tells them apart
+    moves = None if move is None else jnp.tile(move, tries)
     own = batch.parents.take(jnp.arange(tries * size) % size)
     own = own._replace(points=own.points._replace(x=space.snap(own.points.x)))
     order = jnp.repeat(jnp.linspace(0, 1, tries, dtype=batch.x.dtype), size)
     mates = jnp.resize(batch.partners, (tries * size, n_var))
-    y = flips.varied(draws, jnp.tile(batch.x, (tries, 1)), own.points.x, mates, space, order[:, None] ** 6)
+    y = flips.varied(
+        draws, jnp.tile(batch.x, (tries, 1)), own.points.x, mates, space, order[:, None] ** 6, moves
+    )
     score = -order
     if model is not None:
         span = members.extent()[1]

@@ -1,4 +1,6 @@
-"""Moves for bits, choices and integers."""
+"""Moves for bits, choices, integers and orders."""
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,18 +10,59 @@ from jmopso.core.points import divisor
 from jmopso.core.space import Space
 from jmopso.kernels import pairs
 from jmopso.kernels.draws import Draws, below
+from jmopso.parts import orders
 
 _FLIPS = 6
+_MODEL_ERROR = 0.005  # of a limit's largest effect
+_TWICE = 0.15  # the share of orders that get a second move, to leave a local optimum
 
 
 def varied(
+    draws: Draws,
+    x: jax.Array,
+    own: jax.Array,
+    mate: jax.Array,
+    space: Space,
+    boldness: jax.Array,
+    move: Any = None,
+) -> jax.Array:
+    """`x` with new discrete variables, from `own` and `mate`. A `boldness` of 0 to 1 adds and widens changes.
+
+    An order makes its row's `move`, or any.
+    """
+    is_order = space.layout.is_order()[None, :]
+    if space.layout.orders:
+        own, mate, series = space.snap(own), space.snap(mate), draws.series()
+        move = draws.integers(1, (len(x),), move_count(space))[0] if move is None else move
+        turns = jnp.where(draws.uniform((len(x),)) < _TWICE + boldness[:, 0], 2, 1)
+
+        def turn(index: jax.Array, y: jax.Array) -> jax.Array:
+            return orders.reordered(series(index), y, mate, jnp.where(index < turns, move, -1), space)
+
+        x = jnp.where(is_order, jax.lax.fori_loop(0, 2, turn, own), x)
+    return _flipped(draws, x, own, mate, space, boldness) if has_flips(space) else x
+
+
+def neighbours(draws: Draws, x: jax.Array, space: Space) -> jax.Array:
+    """Each row with a small change of its discrete variables."""
+    return varied(draws, x, x, x, space, jnp.zeros((len(x), 1), x.dtype))
+
+
+def has_flips(space: Space) -> bool:
+    return len(space.layout.integer) > space.layout.is_order().sum()
+
+
+def move_count(space: Space) -> int:
+    """Beside other variables, one more move leaves the orders as they are."""
+    return len(orders.MOVES) + (not space.layout.is_order().all())
+
+
+def _flipped(
     draws: Draws, x: jax.Array, own: jax.Array, mate: jax.Array, space: Space, boldness: jax.Array
 ) -> jax.Array:
-    """`x` with new discrete variables: a cross of `own` and `mate`, a swap, and a few changes at random.
-
-    Half the rows keep the ordered integers that `x` has. A `boldness` of 0 to 1 adds and widens changes.
-    """
-    options, is_discrete = space.layout.options()[None, :], space.layout.is_integer()[None, :]
+    """A cross, a swap, and a few changes at random. Half the rows keep the ordered integers that `x` has."""
+    options, is_order = space.layout.options()[None, :], space.layout.is_order()[None, :]
+    is_discrete = space.layout.is_integer()[None, :] & ~is_order
     own, mate, rows, count = space.snap(own), space.snap(mate), (len(x), 1), int(is_discrete.sum())
     crossing, swapping, keeping, busy = draws.uniforms(4, rows)
     cross, chance, value, lot = draws.uniforms(4, x.shape)
@@ -40,9 +83,8 @@ def varied(
     unit = jnp.where(space.layout.is_log()[None, :], jnp.exp(-y.clip(0, 30)), 1)
     length = unit + (0.02 + boldness) * (abs(2 * value - 1) ** 3) * space.width
     stepped = y + jnp.where(value < 0.5, -length, length)
-    return jnp.where(
-        is_discrete, space.snap(space.clip(jnp.where(changes, jnp.where(options > 0, other, stepped), y))), x
-    )
+    y = jnp.where(is_order, x, jnp.where(changes, jnp.where(options > 0, other, stepped), y))
+    return jnp.where(is_discrete, space.snap(space.clip(y)), x)
 
 
 def _least(lot: jax.Array, allowed: jax.Array | np.ndarray) -> jax.Array:
@@ -59,23 +101,30 @@ def greedy(
     `values` are the rows' limits. Setting a bit adds its `costs` (rows, bits) and `effects` (limits, bits).
     """
     is_bit = space.layout.options() == 2
-    is_equality = (np.arange(len(effects)) >= space.traits.n_constraints)[:, None, None]
+    is_equality = np.arange(len(effects)) >= space.traits.n_constraints
     unit = divisor(abs(effects).max(axis=1))
     effects = effects / unit[:, None]
+    setting, clearing = ((way * effects).clip(min=0).sum(axis=0, keepdims=True) for way in (1, -1))
 
-    def excess(values: jax.Array) -> jax.Array:
-        """Of `(limits, rows, bits)` values, in units of the largest effect and less the model's error."""
-        return (jnp.where(is_equality, abs(values), values) - 0.005).clip(min=0).sum(axis=0)
+    def excess(values: jax.Array, ways: jax.Array, effects: jax.Array) -> jax.Array:
+        """After each flip, in units of the largest effect. A limit at a time, to stay in the cache."""
+
+        def add(total: jax.Array, limit: tuple) -> tuple:
+            value, effect, is_equality = limit
+            after = value[:, None] + ways * effect[None, :]
+            return total + (jnp.where(is_equality, abs(after), after) - _MODEL_ERROR).clip(min=0), None
+
+        return jax.lax.scan(add, jnp.zeros_like(ways), (values, effects, is_equality))[0]
 
     def flip(_: jax.Array, carry: tuple) -> tuple:
         bits, fixed, values = carry
         way = 1 - 2 * bits
-        now, after = excess(values[:, :, None]), excess(values[:, :, None] + way[None] * effects[:, None, :])
+        now, after = excess(values, 0 * way[:, :1], effects[:, :1]), excess(values, way, effects)
         cost, cured = way * costs, now - after
-        used = divisor((way[None] * effects[:, None, :]).clip(min=0).sum(axis=0))
+        used = divisor(jnp.where(way > 0, setting, clearing))
         price = jnp.where(
             now > 0,
-            jnp.where(cured > 0.005, cost / cured, jnp.inf),
+            jnp.where(cured > _MODEL_ERROR, cost / cured, jnp.inf),
             jnp.where((after == 0) & (cost < 0), cost / used, jnp.inf),
         )
         price = jnp.where(fixed, jnp.inf, price)

@@ -162,5 +162,10 @@ class Walker(NamedTuple):
         )
 
 
+def nearest(walkers: Walker, x: jax.Array, space: Space) -> jax.Array:
+    """For each row, the index of the nearest of the stacked walkers."""
+    return (((x[:, None] - walkers.x[None]) / divisor(space.width)[None]) ** 2).sum(axis=-1).argmin(axis=1)
+
+
 def reals(space: Space) -> Any:
     return np.flatnonzero(~space.layout.is_integer())

@@ -19,7 +19,7 @@ from jmopso.parts.default import references, screening
 from jmopso.parts.default.chain import Batch, Outcome, Share
 from jmopso.parts.default.curvature import MOST_DENSE
 from jmopso.parts.default.rounds import Round
-from jmopso.parts.default.walker import NEGLIGIBLE, Walker, reals
+from jmopso.parts.default.walker import NEGLIGIBLE, Walker, nearest, reals
 from jmopso.parts.elite import Members
 
 _ENOUGH_ROUNDS = 100  # a budget that pays for fewer leaves walkers little time to learn their curvature
@@ -96,7 +96,7 @@ class Walkers(NamedTuple):
         none = jnp.zeros(rows, bool)
         x, is_own, is_movable = when(part.is_out, laid_out, (batch.x, none, none))
         batch = batch.taken(is_own, x, movable=is_movable)
-        return batch._replace(request=part.asked(batch.request, space)), part
+        return batch._replace(request=part.asked(batch.request, space), walkers=part.walkers), part
 
     def learned(self, outcome: Outcome, state: State) -> tuple[Outcome, "Walkers"]:
         born, rows = outcome.born, outcome.born.points.size
@@ -186,8 +186,7 @@ class Walkers(NamedTuple):
     def _mended(self, draws: Draws, space: Space) -> jax.Array:
         """The near misses, moved onto the limits by the slopes that the nearest walker measured."""
         x, real, width = space.snap(self.near_misses.points.x), reals(space), divisor(space.width)
-        apart = (((x[:, None] - self.walkers.x[None]) / width[None]) ** 2).sum(axis=-1)
-        slopes = self.walkers.slopes[apart.argmin(axis=1), space.n_obj :]
+        slopes = self.walkers.slopes[nearest(self.walkers, x, space), space.n_obj :]
 
         def limits(y: jax.Array) -> jax.Array:
             return self.near_misses.values + (slopes * ((y - x) / width)[:, None, real]).sum(axis=-1)
