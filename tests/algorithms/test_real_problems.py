@@ -129,6 +129,25 @@ def test_a_knapsack_is_packed_as_well_as_by_a_solver():
     assert jmopso.minimize(problem, steps=40).front()[1].sum(axis=1).min() < 0.998 * best
 
 
+def test_reals_follow_the_bits_that_switch_them_on():
+    rng = np.random.default_rng(1)
+    costs, room = rng.uniform(1, 9, (2, 12)).astype("f4"), rng.uniform(0.2, 0.5, 6).astype("f4")
+    loads = np.hstack([-np.diag(room), np.eye(6, dtype="f4")])
+    problem = Problem(
+        lambda x: costs @ x,
+        np.zeros(12),
+        1,
+        integer=np.arange(12) < 6,
+        constraints=lambda x: loads @ x - 1e-3,
+        equalities=lambda x: x[6:].sum() - 1,
+    )
+    f = np.asarray(jmopso.minimize(problem, steps=100).front()[1])
+    limits = [(loads, -np.inf, 1e-3), (np.arange(12) >= 6, 1, 1)]
+    for prices in np.array([[1, 0], [0.5, 0.5], [0, 1]]):
+        best = optimize.milp(prices @ costs, constraints=limits, integrality=np.arange(12) < 6, bounds=(0, 1))
+        assert (f @ prices).min() == pytest.approx(best.fun, rel=2e-3)
+
+
 def test_opaque_constraints_leave_slopes_to_differences():
     def opaque(x):
         return jax.pure_callback(lambda x: x, x, x, vmap_method="expand_dims")

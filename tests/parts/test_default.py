@@ -1,6 +1,7 @@
 """The insides of the default's parts against a plain loop, a solver or an exact answer."""
 
 import itertools
+import types
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,8 @@ import jmopso
 from jmopso import Problem
 from jmopso.core import projection
 from jmopso.parts import Draws, Points, Space
-from jmopso.parts.default import Tally, cubic, curvature, flips, references, screening, subproblem
+from jmopso.parts.decomposition import weights
+from jmopso.parts.default import Climbers, Tally, cubic, curvature, flips, references, screening, subproblem
 from jmopso.parts.elite import Members, survivors
 
 
@@ -169,3 +171,16 @@ def test_references_reach_every_part_of_a_concave_front(count):
     z, offsets = np.c_[np.cos(angles), np.sin(angles)].astype("f4"), references.references(2 * count + 1, 2)
     best = [angles[(z - offset).max(axis=1).argmin()] for offset in offsets]
     assert {best[0], best[-1]} == {0, np.pi / 2} and all(a != b for a, b in itertools.pairwise(best))
+
+
+def test_a_cold_climber_takes_the_best_of_its_own_children_if_that_is_better():
+    def members(f):
+        return Members(points(f), jnp.zeros((len(f), 1)), jnp.ones(len(f), jnp.int32), None)
+
+    own, born, owners = np.full((3, 2), 0.4, "f4"), floats(15, 2), np.arange(15, dtype="i4") % 4 - 1
+    climbers, ends = Climbers(members(own), jnp.asarray(owners), jnp.ones(3)), points(np.eye(2, dtype="f4"))
+    cold = types.SimpleNamespace(progress=1.0)
+    found = climbers.learned(cold, members(born), jnp.ones(15, bool), ends).members.points.f
+    for index, prices in enumerate(weights(3, 2) + 5 * references.AUGMENTATION):
+        np.testing.assert_array_equal(found[index], min([own[index], *born[owners == index]], key=prices.dot))
+    assert (found != own).any()
