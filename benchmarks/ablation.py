@@ -49,6 +49,8 @@ PARTS = {
     "the same, where bits switch reals on": ((request, "moved", lambda _, __, x, *___: x), "depots", False),
     "the relaxed elite": ((breeding.Relaxed, "begin", lambda _: None), "wall", False),
     "flips": (without(default.Flips), "knapsack", False),
+    "followers": (without(default.Followers), "depots", False),
+    "more breeding at the ends": ((breeding, "_AT_ENDS", 0), "pipes", False),
     "the model": (without(default.Model), "few_calls", False),
     "averages": (without(default.Averages), "noisy", False),
 }

@@ -43,11 +43,10 @@ def cells(pool, name: str, algorithm: str, seeds: int, repeats: int) -> list[str
     if recorded is None:  # the peer takes minutes for a run
         return ["", ""]
     is_slow = algorithm == "CMOPSO" or (algorithm == "SMSEMOA" and case.n_obj > 2)
+    runs = (CORES if algorithm == "CMOPSO" else 4 * CORES) if is_slow else seeds
     jobs = {
         "ours": ours(algorithm, built_in(case), seeds=seeds),
-        "peer": theirs(
-            pool, peer, case, (CORES if algorithm == "CMOPSO" else 4 * CORES) if is_slow else seeds
-        ),
+        "peer": theirs(pool, peer, case, runs, **({} if algorithm == "CMOPSO" else {"timed": True})),
     }
     seconds, outputs = interleaved(jobs, 1 if algorithm == "CMOPSO" else repeats)
     own = np.median(hypervolumes(outputs["ours"], case))

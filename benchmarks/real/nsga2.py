@@ -8,11 +8,14 @@ from pymoo.core.mutation import Mutation
 from pymoo.core.problem import Problem
 from pymoo.core.repair import Repair
 from pymoo.core.variable import Choice
+from pymoo.operators.crossover.ox import OrderCrossover
 from pymoo.operators.crossover.sbx import SBX
 from pymoo.operators.crossover.ux import UX
 from pymoo.operators.mutation.bitflip import BFM
+from pymoo.operators.mutation.inversion import InversionMutation
 from pymoo.operators.mutation.pm import PM
 from pymoo.operators.mutation.rm import ChoiceRandomMutation
+from pymoo.operators.sampling.rnd import PermutationRandomSampling
 from pymoo.optimize import minimize
 
 from .task import POINTS, Task, sizes, values
@@ -40,7 +43,7 @@ class Stated(Problem):
         super().__init__(
             n_var=len(kinds), n_obj=m, n_ieq_constr=sum(limits), xl=lower - room, xu=upper + room
         )
-        self.parts = [self.part(kind, kinds == kind) for kind in np.unique(kinds)]
+        self.parts = [self.part(kind, kinds == kind) for kind in np.unique(kinds) if kind in OPERATORS]
 
     def part(self, kind: str, columns: np.ndarray) -> tuple:
         """The variables of one kind, as a problem for their operators."""
@@ -116,6 +119,9 @@ def nsga2(task: Task, seed: int, repair: bool = True, generations: int | None = 
         mutation=MutateByKind(prob=0.9),
         repair=Project() if repair and task.equalities and not task.joint else Round(),
     )
+    if (task.kinds == "permutation").all():
+        operators = {"sampling": PermutationRandomSampling(), "crossover": OrderCrossover()}
+        algorithm = NSGA2(POINTS, mutation=InversionMutation(), **operators)
     end = ("n_gen", generations) if generations else ("n_eval", task.evaluations)
     x = minimize(problem, algorithm, end, seed=seed).X
     return np.zeros((0, problem.n_var)) if x is None else problem.outward(np.atleast_2d(x))

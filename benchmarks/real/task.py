@@ -23,7 +23,7 @@ class Task:
     exact: Callable[[], np.ndarray] | None = None  # the reference front
     constraints: Callable | None = None  # feasible at or under 0
     equalities: Callable | None = None  # feasible within 1e-4 of 0
-    kind: str | np.ndarray = "real"  # or log, integer, binary or choice; one for all, or one for each
+    kind: str | np.ndarray = "real"  # or log, integer, binary, choice, permutation; for all, or each
     sampled: Callable | None = None  # (x, key): the noisy objectives, which are all that a solver sees
     joint: bool = False  # constraints and equalities come only with a counted call of the objectives
     host: bool = False  # a solver gets values, and no formulas
@@ -119,6 +119,7 @@ def _variables(task: Task):
             "integer": jmopso.Integer(lower, upper),
             "binary": jmopso.Binary(shape=len(columns)),
             "choice": jmopso.Choice(int(upper[0]) + 1, shape=len(columns)),
+            "permutation": jmopso.Permutation(len(columns)),
         }[kind]
 
     runs = itertools.groupby(range(len(task.lower)), task.kinds.__getitem__)
