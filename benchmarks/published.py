@@ -11,10 +11,10 @@ import argparse
 import functools
 from pathlib import Path
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from common import publish, setup
+from discrete import lengths_on, ordering, picking, shop
 from real import Task, built, share
 from real.nsga2 import nsga2
 from real.record import SEEDS
@@ -28,39 +28,15 @@ def numbers(path: Path, skip: int = 0) -> np.ndarray:
     return np.array(text.split("\n", skip)[-1].split(), float)
 
 
-def ordering(cost, n: int, front: np.ndarray, evaluations: int) -> Task:
-    ends = np.zeros(n), np.full(n, n - 1.0)
-    return Task(
-        lambda x: cost(x.astype(int)), *ends, lambda: front, kind="permutation", evaluations=evaluations
-    )
-
-
-def picking(cost, limits, n: int, front: np.ndarray, evaluations: int) -> Task:
-    return Task(cost, np.zeros(n), np.ones(n), lambda: front, limits, kind="binary", evaluations=evaluations)
-
-
 def tour(folder: Path) -> Task:
     maps = np.stack([np.loadtxt(folder / f"kro{k}100.tsp", skiprows=6, max_rows=100)[:, 1:] for k in "AB"])
-    apart = np.floor(np.linalg.norm(maps[:, :, None] - maps[:, None], axis=-1) + 0.5)
-    front = np.loadtxt(folder / "tour.front")
-    return ordering(lambda p: jnp.asarray(apart)[:, p, jnp.roll(p, 1)].sum(axis=1), 100, front, 500_000)
+    return ordering(lengths_on(maps), 100, np.loadtxt(folder / "tour.front"), 500_000)
 
 
 def flowshop(folder: Path) -> Task:
     jobs, machines, _, *rest = numbers(folder / "flowshop_020_05_01.txt").astype(int)
     table = np.reshape(rest, (jobs, 2 + machines)).astype(float)
-
-    def cost(p):
-        def add(ends, times):
-            so_far = jnp.cumsum(times)
-            ends = so_far + jax.lax.cummax(ends - so_far + times)
-            return ends, ends[-1]
-
-        due, times = jnp.asarray(table)[p, 1], jnp.asarray(table)[p, 2:]
-        done = jax.lax.scan(add, jnp.zeros(machines), times)[1]
-        return jnp.stack([done[-1], (done - due).clip(min=0).sum()])
-
-    return ordering(cost, jobs, np.loadtxt(folder / "flowshop.front"), 100_000)
+    return ordering(shop(table[:, 1], table[:, 2:]), jobs, np.loadtxt(folder / "flowshop.front"), 100_000)
 
 
 def assignment(folder: Path) -> Task:

@@ -10,13 +10,14 @@ import argparse
 import ablation
 import baselines
 import cliffs
+import discrete
 import real_quality
 import standard
 import suites
 
 SECTIONS = {
     section.__name__: section
-    for module in (real_quality, cliffs, suites, standard, ablation, baselines)
+    for module in (real_quality, cliffs, discrete, suites, standard, ablation, baselines)
     for section in module.SECTIONS
 }
 

@@ -82,7 +82,7 @@ class Breeding(NamedTuple):
             jumps=Jumps.begin(rows, none.dtype),
             relaxed=None if members.values is None else Relaxed.begin(members),
             breeders=indices(count) if rows != size or is_discrete else None,
-            climbers=Climbers.begin(members, count) if is_discrete else None,
+            climbers=Climbers.begin(members, count) if space.layout.orders else None,
         )
 
     def proposed(

@@ -1,7 +1,8 @@
 """Climbers: annealed chains that breed in the place of dominated members.
 
 A small front leaves most of the elite as near copies of it, all in one basin. A climber competes only with
-its own children, on its own weighted sum, so each may find another.
+its own children, on its own weighted sum, so each may find another. Only orders have them: on bits they
+gain nothing over the additive model.
 """
 
 from typing import NamedTuple
