@@ -16,6 +16,7 @@ import jmopso
 from jmopso.parts.default import Climbers
 
 LENGTHS = (125, 250, 500, 1000)
+SEEDS = 20
 
 
 def ordering(cost, n: int, front: np.ndarray | None = None, evaluations: int = 25_000) -> Task:
@@ -74,26 +75,32 @@ def lengths(write):
     publish("quality.md", "lengths", [["items", *LENGTHS], *rows], "", write)
 
 
-def climbers(write):
-    rng = np.random.default_rng(0)
-    cost = shop(rng.uniform(500, 2000, 30).round(), rng.integers(1, 100, (30, 10)) * 1.0)
-    problem, fronts = jmopso.Problem(cost, variables=jmopso.Permutation(30)), []
+def with_and_without_climbers(cost, n: int) -> list[str]:
+    problem, fronts = jmopso.Problem(cost, variables=jmopso.Permutation(n)), []
     for replacement in ((), (Climbers, "begin", lambda *_: None)):
         with changed(*replacement) as variant:
-            fronts += [f for _, f in jmopso.sweep(problem, variant, seeds=10, evaluations=100_000).fronts()]
+            fronts += [
+                f for _, f in jmopso.sweep(problem, variant, seeds=SEEDS, evaluations=100_000).fronts()
+            ]
     pooled = moocore.filter_dominated(np.concatenate(fronts))
-    *volumes, best = (
-        moocore.hypervolume((f - pooled.min(0)) / np.ptp(pooled, 0), ref=1.1) for f in (*fronts, pooled)
+    scaled = [(f - pooled.min(0)) / np.ptp(pooled, 0) for f in (*fronts, pooled)]
+    *volumes, best = (moocore.hypervolume(z, ref=1.1) for z in scaled)
+    return [f"{s.mean():.3f} ± {s.std() / SEEDS**0.5:.3f}" for s in np.reshape(volumes, (2, -1)) / best]
+
+
+def climbers(write):
+    rng = np.random.default_rng(0)
+    jobs = shop(rng.uniform(500, 2000, 30).round(), rng.integers(1, 100, (30, 10)) * 1.0)
+    distance, *flows = jnp.asarray(rng.uniform(size=(3, 25, 25)))
+    trials = {
+        "a flow shop of 30 jobs": (jobs, 30),
+        "an assignment of 25": (lambda p: [(flow * distance[p][:, p]).sum() for flow in flows], 25),
+    }
+    rows = [[name, *with_and_without_climbers(*trial)] for name, trial in trials.items()]
+    note = (
+        f"Those are means of {SEEDS} seeds with their standard errors, against all the runs' fronts pooled."
     )
-    shares = [f"{share:.3f}" for share in np.median(np.reshape(volumes, (2, -1)), axis=1) / best]
-    rows = [["part", "on", "with it", "without"], ["climbers", "a random flow shop of 30 jobs", *shares]]
-    publish(
-        "quality.md",
-        "climbers",
-        rows,
-        "That is a median of 10 seeds, against all the runs' fronts pooled.",
-        write,
-    )
+    publish("quality.md", "climbers", [["on", "with climbers", "without"], *rows], note, write)
 
 
 SECTIONS = (lengths, climbers)

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 
 from jmopso.core.space import Space
 from jmopso.kernels import sequences
+from jmopso.kernels.compiler import settled
 from jmopso.kernels.draws import Draws, below
+from jmopso.kernels.pairs import indices
 
 REVERSE, SHIFT, SWAP, JOIN_BY_REVERSING, JOIN_BY_SHIFTING, PLACE, CROSS = MOVES = range(7)
 _NEAR = 0.5  # the share of blind moves whose length is drawn on a log scale
@@ -39,7 +41,10 @@ def _moved(draws: Draws, own: jax.Array, mate: jax.Array, move: jax.Array) -> ja
     joins = (move == JOIN_BY_REVERSING) | (move == JOIN_BY_SHIFTING)
     wanted = jnp.where(joins, _at(own, _at(mates_items, (mate + way) % n)), mate)
     differs = jnp.where(joins, abs(wanted - own) > 1, wanted != own) & (joins | (move == PLACE))
-    item = jnp.where(differs, draws.uniform(own.shape), -1).argmax(axis=1, keepdims=True)
+    lots = (
+        below(2**30 // n, draws.uniform(own.shape)) * n + indices(n)[None, :]
+    )  # integers, since an argmax is slow
+    item = jnp.where(differs, lots, 0).max(axis=1, keepdims=True) % n
     is_guided = _at(differs, item)
     apart = jnp.where(near < _NEAR, (float(n) ** reach).astype(jnp.int32), 1 + below(n - 1, reach))
     i = jnp.where(is_guided, _at(own, item), below(n, start))
@@ -56,11 +61,13 @@ def _moved(draws: Draws, own: jax.Array, mate: jax.Array, move: jax.Array) -> ja
     joins &= is_guided
     low = jnp.where(joins, jnp.where(goes_up, low - behind, low + 1), low)
     high = jnp.where(joins, jnp.where(goes_up, high - 1, high + behind), high)
-    is_inside, length = (own >= low) & (own <= high), high - low + 1
-    size = jnp.where(joins, behind + 1, jnp.minimum(size, length - 1))
-    shifted = low + (own - low + jnp.where(goes_up, -size, size)) % length
+    size = jnp.where(joins, behind + 1, jnp.minimum(size, high - low))
+    shift = jnp.where(goes_up, -size, size) % (high - low + 1)
+    low, high, shift, move = settled(jnp.stack([low, high, shift, move]).astype(jnp.int32))
+    is_inside = (own >= low) & (own <= high)
+    shifted = own + shift - jnp.where(own + shift > high, high - low + 1, 0)
     swapped = jnp.where(own == low, high, jnp.where(own == high, low, own))
-    crossed = low + _at(_at(is_inside, mates_items).cumsum(axis=1, dtype=jnp.int32), mate) - 1
+    crossed = low + settled(_at(_at(is_inside, mates_items).cumsum(axis=1, dtype=jnp.int32), mate)) - 1
     outcomes = {
         (REVERSE, JOIN_BY_REVERSING): low + high - own,
         (SHIFT, JOIN_BY_SHIFTING): shifted,

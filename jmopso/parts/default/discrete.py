@@ -17,7 +17,7 @@ from jmopso.parts.default.chain import Batch, Outcome, advance
 from jmopso.parts.elite import Members
 
 SLOTS = 2**15
-_MOST_NUMBERS = 2**22  # in all the tries of a step
+_MOST_NUMBERS = 2**20  # in all the tries of a step
 _FEWEST_TRIES, _MOST_TRIES, _GREEDY_TRIES = 4, 24, 2
 _MEMORY = 0.98  # of a move's credit, from step to step: late in a run, gains are rare
 _SCREENED = 0.85  # the other children ignore the model, in case it is wrong

@@ -11,6 +11,7 @@ from jmopso.core.space import Space
 from jmopso.kernels import pairs
 from jmopso.kernels.draws import Draws, below
 from jmopso.parts import orders
+from jmopso.parts.default.features import columns
 
 _FLIPS = 6
 _MODEL_ERROR = 0.005  # of a limit's largest effect
@@ -79,7 +80,8 @@ def _flipped(
         is_bit = options == 2
         changes |= (swapping < 0.5) & (_least(lot, is_bit & (y > 0)) | _least(lot, is_bit & (y < 1)))
 
-    other = (y + 1 + below(options - 1, value).astype(x.dtype)) % np.maximum(options, 1).astype(x.dtype)
+    other = below(options - 1, value).astype(x.dtype)
+    other = jnp.where(other < y, other, other + 1)
     unit = jnp.where(space.layout.is_log()[None, :], jnp.exp(-y.clip(0, 30)), 1)
     length = unit + (0.02 + boldness) * (abs(2 * value - 1) ** 3) * space.width
     stepped = y + jnp.where(value < 0.5, -length, length)
@@ -100,7 +102,7 @@ def greedy(
 
     `values` are the rows' limits. Setting a bit adds its `costs` (rows, bits) and `effects` (limits, bits).
     """
-    is_bit = space.layout.options() == 2
+    at_bits = columns(space.layout.options() == 2)
     is_equality = np.arange(len(effects)) >= space.traits.n_constraints
     unit = divisor(abs(effects).max(axis=1))
     effects = effects / unit[:, None]
@@ -132,5 +134,5 @@ def greedy(
         flips = (pairs.indices(bits.shape[1])[None, :] == bit[:, None]) & (price < jnp.inf)
         return jnp.where(flips, 1 - bits, bits), fixed | flips, values + effects @ jnp.where(flips, way, 0).T
 
-    start = (x[:, is_bit], fixed[:, is_bit], values.T / unit[:, None])
-    return x.at[:, is_bit].set(jax.lax.fori_loop(0, _FLIPS, flip, start)[0])
+    start = (x[:, at_bits], fixed[:, at_bits], values.T / unit[:, None])
+    return x.at[:, at_bits].set(jax.lax.fori_loop(0, _FLIPS, flip, start)[0])
