@@ -12,6 +12,8 @@ from jmopso.kernels.compiler import settled
 from jmopso.kernels.draws import Draws, below
 from jmopso.kernels.pairs import indices
 
+__all__ = ["MOVES", "reordered"]
+
 REVERSE, SHIFT, SWAP, JOIN_BY_REVERSING, JOIN_BY_SHIFTING, PLACE, CROSS = MOVES = range(7)
 _NEAR = 0.5  # the share of blind moves whose length is drawn on a log scale
 _ONE_ITEM, _LONGEST_BLOCK = 0.6, 8  # of shifts
