@@ -9,6 +9,7 @@ ROWS = [
     "parts indicators",
     "algorithms problems",
     "storage",
+    "host",
     "run",
     "fronts",
     "plots",

@@ -156,6 +156,8 @@ def memory_needed(algorithm: Algorithm, problem: Problem) -> int:
 
 def check_fit(algorithm: Algorithm, problem: Problem) -> None:
     """Raise, before anything compiles, if the algorithm cannot run on the problem."""
+    if not isinstance(algorithm, Algorithm):
+        raise TypeError(f"algorithm must be an instance, such as jmopso.NSGA2(), not {algorithm!r}")
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a Problem, not {problem!r}; see problems.get and from_pymoo")
     (least, most), name = algorithm.n_obj_range, type(algorithm).__name__

@@ -43,7 +43,7 @@ def teller(algorithm: "Algorithm", problem: Problem | None = None) -> Callable:
     program, problem = _next_state.pinned(), None if is_own(algorithm) else problem
 
     def tell(state: State, answer: Answer) -> tuple[State, jax.Array]:
-        after, is_spent = program(algorithm, _in(_seen_by(algorithm, state.space), state), answer, problem)
+        after, is_spent = program(algorithm, plain(algorithm, state), answer, problem)
         return _in(state.space, after), is_spent
 
     return tell
@@ -51,7 +51,12 @@ def teller(algorithm: "Algorithm", problem: Problem | None = None) -> Callable:
 
 def prepare(algorithm: "Algorithm", state: State, answer: Answer) -> None:
     """Compile `told`, for answers of these shapes."""
-    _next_state.compiled(algorithm, _in(_seen_by(algorithm, state.space), state), answer, None)
+    _next_state.compiled(algorithm, plain(algorithm, state), answer, None)
+
+
+def plain(algorithm: "Algorithm", state: State) -> State:
+    """As our compiled programs take it."""
+    return _in(_seen_by(algorithm, state.space), state)
 
 
 def is_own(algorithm: "Algorithm") -> bool:
@@ -110,6 +115,10 @@ def next_state(
 
 
 _first_state, _next_state = programs.Program(first_state), programs.Program(next_state)
+
+
+def noise_key(state: State) -> jax.Array:
+    return Draws(~state.key, state.step).key()
 
 
 def is_spent(algorithm: "Algorithm", state: State) -> jax.Array:

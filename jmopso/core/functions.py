@@ -1,7 +1,7 @@
 """Calling the user's functions, and reading what they return."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import field
 from typing import Any, NamedTuple
 
@@ -34,6 +34,7 @@ class Functions:
     batched: bool = field(metadata=STATIC)
     tolerance: Any
     args: Any
+    names: tuple[str, ...] = field(default=(), metadata=STATIC)  # of the objectives, if a dict may hold them
 
     def call(self, function: Function, x: Any, key: Any = None) -> Any:
         positional = (x,) if self.args is None else (x, self.args)
@@ -41,15 +42,29 @@ class Functions:
 
     def outputs(self, x: Any, key: Any = None) -> dict[str, Any]:
         """What the objectives, constraints and equalities return at `x`, unread."""
+        return self.beside(self.call(self.objectives, x, key), x, key)
+
+    def beside(self, returned: Any, x: Any, key: Any = None) -> dict[str, Any]:
+        """The outputs, given what `objectives` returned."""
         others = {"constraints": self.constraints, "equalities": self.equalities}
         joint = ["objectives", *(name for name, function in others.items() if function is True)]
-        returned = self.call(self.objectives, x, key)
-        if len(joint) == 1:
+        if self.names and isinstance(returned, Mapping):
+            returned, joint = self._parted(dict(returned), joint[1:]), [*joint, "extras"]
+        elif len(joint) == 1:
             returned = (returned,)
         elif not isinstance(returned, tuple | list) or len(returned) != len(joint):
             raise ValueError(f"with {joint[1]}=True, objectives must return a tuple ({', '.join(joint)})")
         separate = {name: self.call(fn, x, key) for name, fn in others.items() if callable(fn)}
         return dict(zip(joint, returned, strict=True)) | separate
+
+    def _parted(self, returned: dict, limits: list[str]) -> tuple:
+        """A dict as its objectives, each kind of limit, and the rest."""
+        if lacking := [name for name in (*self.names, *limits) if name not in returned]:
+            raise ValueError(f"the function's dict lacks {lacking[0]!r}: it has only {list(returned)}")
+        f, values = tuple(map(returned.pop, self.names)), list(map(returned.pop, limits))
+        for name in {"constraints", "equalities"} & set(returned):
+            raise ValueError(f"the function's dict has {name!r}, so the problem needs {name}=True")
+        return f, *values, {str(name): _plain(value) for name, value in returned.items() if value is not None}
 
     def read(self, outputs: dict[str, Any], batch: tuple[int, ...] = ()) -> Values:
         xp, dtype = (np, np.dtype(float)) if self.host else (jnp, float_dtype())
@@ -64,6 +79,14 @@ class Functions:
 def summed_excess(constraints: Any, equalities: Any, tolerance: Any) -> Any:
     """The violation. A NaN stays NaN, and so ranks last."""
     return constraints.clip(min=0).sum(axis=-1) + (abs(equalities) - tolerance).clip(min=0).sum(axis=-1)
+
+
+def _plain(value: Any) -> Any:
+    """A number, a text or a list of those, which can be sent anywhere and stored."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, tuple | list):
+        return list(map(_plain, value))
+    return value if value is None or type(value) in (bool, int, float, str) else str(value)
 
 
 def _as_rows(name: str, value: Any, batch: tuple[int, ...], xp: Any, dtype: np.dtype) -> Any:

@@ -15,6 +15,7 @@ from jmopso.core.bounds import read_bounds
 from jmopso.core.functions import Function, Functions, Values
 from jmopso.core.layout import Layout
 from jmopso.core.pytree import STATIC, float_dtype, has_tracer, register, x64_mode
+from jmopso.core.table import objective_names
 from jmopso.core.variables import box, read_variables, warn_of_numbered_choices
 
 _NOT_TRACEABLE = (
@@ -48,6 +49,7 @@ class Problem:
 
     Args:
         objectives: One point in; an array, tuple or list of objectives out. None for bare ask/tell.
+            On the host it may return a dict: objectives by name, "constraints", "equalities" and extras.
         lower, upper: Bounds, as arrays or as pytrees of them; `x` then has that structure.
         variables: In place of bounds: a `Real`, `Integer`, `Choice`, `Binary` or `Permutation`, or a pytree
             of them.
@@ -199,6 +201,7 @@ class Problem:
             self.batched,
             self.tolerance,
             self.args,
+            tuple(objective_names(self.names, self.n_obj)) if self.host else (),
         )
 
     def _count_outputs(self) -> tuple[int, int, int]:

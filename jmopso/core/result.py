@@ -35,6 +35,7 @@ class Result:
         history: What `record=` kept, along a leading axis; else None.
         recorded_at: The evaluations spent at each row of `history`; else None.
         ending: The code behind `why_ended`.
+        extras: What else a host function's dict held: an `(n,)` array for each name; else None.
     """
 
     x: Any
@@ -47,6 +48,7 @@ class Result:
     history: Any = None
     recorded_at: Any = None
     ending: Any = None
+    extras: Any = None
 
     @classmethod
     def of(cls, state: State) -> "Result":
@@ -89,6 +91,8 @@ class Result:
         )
         names = [*variable_names(layout, self.names), *self.names]
         table = pd.DataFrame(dict(zip(names, [*to_columns(layout, x), *f.T], strict=True)))
+        for name, column in (self.extras or {}).items():
+            table[name] = np.asarray(column)[mask].tolist()
         if mask.ndim > 1:
             seeds = np.indices(mask.shape)[-2, ..., 0] if self.state.seed is None else self.state.seed
             table.insert(0, "seed", np.asarray(seeds, int)[np.nonzero(mask)[:-1]], allow_duplicates=True)

@@ -24,6 +24,13 @@ def variable_names(layout: Layout, objectives: Sequence[str]) -> list[str]:
     return [f"x.{name}" if name in (*objectives, *_RESERVED) else name for name in layout.columns()]
 
 
+def extra_name(name: str, layout: Layout, names: Sequence[str] | None, n_obj: int) -> str:
+    """An extra whose name another column has, in any case of letters, is called `extra.name`."""
+    name, objectives = " ".join(name.split()), objective_names(names, n_obj)
+    taken = ("", "constraints", "equalities", *_RESERVED, *objectives, *variable_names(layout, objectives))
+    return f"extra.{name}" if name.casefold() in map(str.casefold, taken) else name
+
+
 def to_columns(layout: Layout, values: Any) -> list[np.ndarray]:
     """A column for each entry of the points' `values`, with every choice as its option."""
     columns = []

@@ -21,8 +21,8 @@ from jmopso.core import checks, programs
 from jmopso.core.problem import Problem
 from jmopso.core.pytree import jax_setting, x64_mode
 from jmopso.core.result import Result
+from jmopso.host.evaluator import HostEvaluator
 from jmopso.run import loop, stepwise
-from jmopso.run.host import HostEvaluator
 from jmopso.run.loop import Carry, Plan
 
 _SHARE_OF_MEMORY = 0.5
@@ -71,8 +71,8 @@ def engine(
 
     blocks, finish = list(range(seeds)), functools.partial(_finish, plan)
     if host:
-        advance = functools.partial(stepwise.advance, plan, functools.partial(host.answer, plan))
-        return Engine(blocks, functools.partial(host.begin, plan), advance, finish, place, stepwise=True)
+        advance = functools.partial(stepwise.advance, plan, side := stepwise.HostSide(plan, host))
+        return Engine(blocks, side.begin, advance, finish, place, stepwise=True)
     begin, problem = functools.partial(loop.begin, plan), place(problem)
     splits = workers < cores() and numbers > _WORTH_SPLITTING
     if is_apart and not splits:

@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from jmopso.algorithms import AdaptiveMOPSO
+from jmopso.algorithms.budget import Limits
 from jmopso.algorithms.protocol import Algorithm, check_fit
 from jmopso.algorithms.start import Start, read_start
 from jmopso.algorithms.stepping import initial_state
@@ -24,11 +25,11 @@ from jmopso.core.pytree import float_dtype, has_tracer, x64_mode
 from jmopso.core.result import ENDINGS, Result
 from jmopso.core.space import Space
 from jmopso.core.state import UNLIMITED
-from jmopso.run import devices, loop
-from jmopso.run.budget import Limits
+from jmopso.host.evaluator import HostEvaluator
+from jmopso.host.records import ON_ERROR
+from jmopso.run import devices, loop, stepwise
 from jmopso.run.driver import Driver, Snapshot
 from jmopso.run.gradients import not_reversible
-from jmopso.run.host import ON_ERROR, HostEvaluator
 from jmopso.run.loop import Plan
 from jmopso.run.notices import warn_about
 from jmopso.run.options import Checkpoint, Record, read_stops
@@ -57,8 +58,6 @@ class Job:
         ledger: Any = None,
     ) -> None:
         algorithm = AdaptiveMOPSO() if algorithm is None else algorithm
-        if not isinstance(algorithm, Algorithm):
-            raise TypeError(f"algorithm must be an instance, such as jmopso.NSGA2(), not {algorithm!r}")
         check_fit(algorithm, problem)
         if problem.objectives is None:
             raise ValueError(
@@ -70,6 +69,8 @@ class Job:
                 "ledger, executor and on_error are for a problem with host=True; "
                 "this one is compiled with the run"
             )
+        if hasattr(executor, "get_executor"):  # Dask's client, whose own futures are of another kind
+            executor = executor.get_executor(pure=False)  # type: ignore[union-attr]
         if executor is not None and not hasattr(executor, "submit"):
             raise TypeError(f"executor must be a concurrent.futures.Executor, not {executor!r}")
         if not isinstance(ledger, str | os.PathLike | None):
@@ -85,6 +86,7 @@ class Job:
                 "record needs a limit on steps or evaluations, which sets the length of the history"
             )
         self._checkpoint = checkpoint if isinstance(checkpoint, Checkpoint | None) else Checkpoint(checkpoint)
+        self._executor = executor
         self.host = HostEvaluator(problem, executor, on_error) if problem.host else None
 
     def plan(self, limits: Limits, start: Start | None) -> Plan:
@@ -121,9 +123,7 @@ class Job:
 
     def _handed_over(self, result: Result) -> Result:
         """A host problem's result stays in NumPy, which holds float64 and text."""
-        if self.host is None:
-            return jax.device_put(result)
-        return on_host(dataclasses.replace(result, x=self._problem.layout.labelled(result.x)))
+        return jax.device_put(result) if self.host is None else on_host(self.host.completed(result))
 
     def _run_everywhere(self, keys: np.ndarray) -> Result:
         """Each process takes an equal share, the last padded, and all of them end with the whole result."""
@@ -162,9 +162,7 @@ class Job:
                 identity = Identity(self._problem, self._algorithm, self._settings(keys, single))
             if self.host and self._ledger is not None:
                 path = Path(f"{os.fspath(self._ledger)}{suffix}")
-                self.host.ledger = stack.enter_context(
-                    ledger.opened(path, identity, fingerprint.describe(keys))
-                )
+                self.host.use(stack.enter_context(ledger.opened(path, identity, fingerprint.describe(keys))))
             if self._checkpoint:
                 path = Path(f"{os.fspath(self._checkpoint.path)}{suffix}")
                 file = stack.enter_context(checkpoint.opened(path, identity))
@@ -173,9 +171,10 @@ class Job:
     def _resumed(self, plan: Plan, file: CheckpointFile, keys: np.ndarray) -> tuple[Plan, Snapshot]:
         assert file.stored
         if self.host:
+            self.host.extras.restore(file.stored[0])
             traits = file.stored[0].state.space.traits
             self.host.traits = self._problem.traits if traits == Traits() else traits  # version 1 has none
-            plan = self.host.counted(plan)
+            plan = stepwise.counted(plan, self.host)
         return plan, resumed(file, file.stored, plan.algorithm, loop.begin(plan, keys[0]), keys)
 
     def _within_memory(
@@ -201,7 +200,7 @@ class Job:
         def save(snapshot: Snapshot) -> None:
             assert file is not None
             result = result_of(snapshot)
-            result = dataclasses.replace(result, x=self._problem.layout.labelled(result.x))
+            result = self.host.completed(result) if self.host else result
             file.save(result, snapshot.notes, self.host.witnesses if self.host else [])
 
         try:

@@ -10,7 +10,7 @@ from jax import lax
 
 from jmopso.algorithms.protocol import Algorithm
 from jmopso.algorithms.start import Start
-from jmopso.algorithms.stepping import initial_state, is_spent, told
+from jmopso.algorithms.stepping import initial_state, is_spent, noise_key, told
 from jmopso.core import programs, request
 from jmopso.core.evaluation import traced
 from jmopso.core.problem import Problem
@@ -70,10 +70,6 @@ def ending(plan: Plan, carry: Carry) -> jax.Array:
 
 def is_running(plan: Plan, carry: Carry) -> jax.Array:
     return ending(plan, carry) == 0
-
-
-def noise_key(state: State) -> jax.Array:
-    return Draws(~state.key, state.step).key()
 
 
 def question(state: State) -> State:

@@ -4,18 +4,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jmopso.algorithms.budget import DEFAULT_STEPS
 from jmopso.core import checks
 from jmopso.core.problem import Problem
 from jmopso.core.result import ENDINGS, Result
-from jmopso.run.budget import DEFAULT_STEPS
-from jmopso.run.host import HostEvaluator
+from jmopso.host.records import Records
 from jmopso.storage.behaviour import probe_points, values_at
 
 _X64 = 'turn on x64 with jax.config.update("jax_enable_x64", True)'
 _FEW_VALUES = 256  # a range that holds fewer numbers than this cannot hold a front
 
 
-def warn_about(result: Result, problem: Problem, host: HostEvaluator | None, awaits_stop: bool) -> None:
+def warn_about(result: Result, problem: Problem, host: Records | None, awaits_stop: bool) -> None:
     notices = [*list(_precision(result, problem))[:1], *list(_tolerance(result, problem, host))[:1]]
     if awaits_stop and (np.asarray(result.ending) == ENDINGS.index("budget")).any():
         notices.append(
@@ -52,7 +52,7 @@ def _precision(result: Result, problem: Problem) -> Iterator[str]:
             yield f"{dtype} tells too few values of the objective {name} apart: {cure}"
 
 
-def _tolerance(result: Result, problem: Problem, host: HostEvaluator | None) -> Iterator[str]:
+def _tolerance(result: Result, problem: Problem, host: Records | None) -> Iterator[str]:
     if not problem.equalities:
         return
     largest = terms = host.largest_equalities if host else None

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jmopso.algorithms.budget import Limits
 from jmopso.algorithms.protocol import Algorithm
 from jmopso.algorithms.start import Start, best_known, with_known
 from jmopso.algorithms.stepping import informed
@@ -15,7 +16,6 @@ from jmopso.core.problem import Problem
 from jmopso.core.result import Result
 from jmopso.core.state import UNLIMITED
 from jmopso.run import loop
-from jmopso.run.budget import Limits
 from jmopso.storage.ledger import Ledger
 
 

@@ -4,6 +4,7 @@ Ours holds none of the user's code, so it is compiled once for each set of shape
 at once. A host problem's side is the host.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +16,7 @@ from jmopso.core import programs
 from jmopso.core.problem import Problem
 from jmopso.core.request import Answer
 from jmopso.core.state import UNLIMITED
+from jmopso.host.evaluator import HostEvaluator
 from jmopso.run import loop
 from jmopso.run.loop import Carry, Plan
 
@@ -28,6 +30,27 @@ _is_running = programs.Program(loop.is_running)
 def side_of(problem: Problem) -> Side:
     answer = _answer.pinned()
     return lambda carry: (carry, answer(problem, loop.question(carry.state)))
+
+
+class HostSide:
+    def __init__(self, plan: Plan, host: HostEvaluator) -> None:
+        self._plan, self._host = plan, host
+
+    def begin(self, key: np.ndarray) -> Carry:
+        self._last_key = key
+        return loop.begin(counted(self._plan, self._host), key)
+
+    def __call__(self, carry: Carry) -> tuple[Carry, Answer]:
+        is_first, answer = self._host.traits is None, self._host.answer(carry.state)
+        # At the very first step nothing is lost by beginning again.
+        return self.begin(self._last_key)._replace(log=None) if is_first else carry, answer
+
+
+def counted(plan: Plan, host: HostEvaluator) -> Plan:
+    """With the true numbers of constraints and equalities, once a call has shown them."""
+    return dataclasses.replace(
+        plan, space=dataclasses.replace(plan.space, traits=host.traits or plan.space.traits)
+    )
 
 
 def prepare(plan: Plan, problem: Problem, carry: Carry) -> None:

@@ -9,6 +9,7 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -16,10 +17,12 @@ from typing import Any
 import numpy as np
 
 from jmopso.core import checks
+from jmopso.core.evaluation import gathered
 from jmopso.core.functions import Values, summed_excess
 from jmopso.core.problem import Problem
 from jmopso.core.table import from_columns, objective_names, to_columns, variable_names
 from jmopso.storage import disk
+from jmopso.storage.cells import cell_of, value_of
 from jmopso.storage.identity import Identity
 from jmopso.storage.ledger_file import Columns, LedgerFile, Row
 from jmopso.storage.text import as_text
@@ -41,7 +44,8 @@ def opened(path: Path, identity: Identity, key: str) -> Iterator["Ledger"]:
 class Ledger:
     """`earlier` holds the points and values of the rows that apply and are not this call's own.
 
-    `spent` counts the rows that other calls made with this key.
+    `spent` counts the rows that other calls made with this key, and `made` all rows with it and those that
+    failed. `extras` pairs each point with its own. `pending` has a campaign's open trials, by number.
     """
 
     def __init__(self, path: Path, identity: Identity, key: str) -> None:
@@ -59,16 +63,32 @@ class Ledger:
         calls = [row[columns.call].strip().lower() for row in rows]
         counts = collections.Counter(calls)
         self._call = next((c for c in counts if c == label(len(rows) - counts[c])), label(len(rows)))
-        self.spent = sum(call != self._call and call[:6] == self._call[:6] for call in calls)
+        trials = {row: int(found[1]) for row, e in enumerate(self._entries) if (found := _is_pending(e))}
+        keyed = [row for row, call in enumerate(calls) if call[:6] == self._call[:6] and row not in trials]
+        self.spent = sum(calls[row] != self._call for row in keyed)
+        values = np.column_stack(self._values([self._entries[row] for row in keyed]))
+        self.made = len(keyed), int((~np.isfinite(values).all(axis=1)).sum())
 
         applies = self._applying(x, np.array([not call for call in calls], bool))
         self._x = x = np.clip(x, *problem.box()) + 0.0
+        waiting = [row for row in applies if row in trials]
+        self._applies = applies = [row for row in applies if row not in trials]
+        # An editor's stale copy may show a trial as pending beside its result.
+        self.pending = {
+            trials[row]: x[row]
+            for row in waiting
+            if problem.noisy or not is_near(problem, x[applies], x[row]).any()
+        }
         earlier = [row for row in applies if calls[row] != self._call]
         self.earlier = x[earlier], self._values([self._entries[row] for row in earlier])
+        self.extras = [
+            (x[row], {name: value_of(rows[row][name]) for name in self.file.extras if rows[row].get(name)})
+            for row in applies
+        ]
         self._own = [row for row in applies if calls[row] == self._call]
         self._unasked, self._served = set(self._own), set[int]()
         self._at: dict[bytes, list[int]] = collections.defaultdict(list)
-        for row, again in zip(order := earlier + self._own, self._as_read(x[order]), strict=True):
+        for row, again in zip(order := earlier + self._own, as_read(self._problem, x[order]), strict=True):
             for place in {x[row].tobytes(), again.tobytes()}:
                 self._at[place].append(row)
 
@@ -104,7 +124,8 @@ class Ledger:
 
     def _entry(self, row: Row, number: int) -> Entry:
         columns = self._columns
-        if error := row[columns.error].strip():
+        error, is_filled = row[columns.error].strip(), all(row[name].strip() for name in columns.needed)
+        if error and not (is_filled and _is_pending(error)):  # the user may type in a trial's result
             return error.removeprefix("'")
         cells = {"objectives": [row[name] for name in columns.objectives]}
         for name in columns.limits:
@@ -125,14 +146,22 @@ class Ledger:
                 f[row], violation[row] = entry["objectives"], summed_excess(g, h, self._problem.tolerance)
         return f, violation
 
-    def _as_read(self, x: np.ndarray) -> np.ndarray:
-        """Flat positions after they were written as values and read again."""
-        layout = dataclasses.replace(self._problem.layout, host=False)
-        return np.clip(layout.flatten(layout.unflatten(x, cast=False), xp=np), *self._problem.box()) + 0.0
+    def known(self) -> list[tuple[np.ndarray, Values | None]]:
+        """Each row that applies, with its values unless it failed."""
+        problem, entries = self._problem, ((self._x[row], self._entries[row]) for row in self._applies)
+        return [
+            (
+                x,
+                None
+                if isinstance(entry, str)
+                else gathered([(0, problem.functions.read(entry))], 1, problem.n_obj),
+            )
+            for x, entry in entries
+        ]
 
     def find(self, x: np.ndarray) -> list[Entry | None]:
         """What is known of each flat position. Each row of a noisy problem serves once."""
-        x = self._as_read(x)
+        x = as_read(self._problem, x)
         rows = [self._take(self._at.get(point.tobytes(), [])) for point in x]
         rows = [self._rounded_from(point) if row is None else row for point, row in zip(x, rows, strict=True)]
         return [None if row is None else self._entries[row] for row in rows]
@@ -148,11 +177,10 @@ class Ledger:
         """A replay asks for each of its rows, so one that lost digits is the first point that is near it."""
         if not self._unasked:
             return None
-        lower, upper = self._problem.box()
-        slack = _ROUNDING * np.minimum(upper - lower, np.maximum(abs(point), 1))
         found = self._tree.query(point, range(1, min(_NEIGHBOURS, len(self._own)) + 1))[1]
-        near = (self._own[index] for index in found)
-        row = self._take([r for r in near if r in self._unasked and (abs(self._x[r] - point) <= slack).all()])
+        near = np.array([self._own[index] for index in found])
+        near = near[is_near(self._problem, self._x[near], point)]
+        row = self._take([row for row in near.tolist() if row in self._unasked])
         if row is not None:
             self._at[point.tobytes()].append(row)
         return row
@@ -163,28 +191,54 @@ class Ledger:
 
         return KDTree(self._x[self._own])
 
-    def add(self, x: np.ndarray, found: Values | str) -> None:
-        """Write flat positions with their values, or with the error that they raised."""
-        layout, lines = self._problem.layout, []
+    def add(self, x: np.ndarray, found: Values | str, extras: Any = None, trial: int | None = None) -> None:
+        """Write flat positions with their values and extras, or their error; perhaps over a pending trial."""
+        rows = self._rows(x, found)
+        for row, own in zip(rows, extras or (), strict=False):
+            row |= {name: cell_of(value) for name, value in own.items()}
+        self.file.append(rows) if trial is None else self.file.fill(f"pending {trial}", *rows)
+        for row, point in zip(rows, () if self._problem.noisy else as_read(self._problem, x), strict=False):
+            self._at[point.tobytes()].append(len(self._entries))
+            self._entries.append(found if isinstance(found, str) else self._entry(row, len(self._entries)))
+
+    def add_pending(self, trial: int, x: np.ndarray) -> None:
+        self.file.append(self._rows(x[None], f"pending {trial}"), is_final=False)
+
+    def _rows(self, x: np.ndarray, found: Values | str) -> list[Row]:
+        layout, rows = self._problem.layout, []
         kinds, limits = layout.entry_kinds(), [name.removeprefix("ledger.") for name in self._columns.limits]
         columns = [column.tolist() for column in to_columns(layout, layout.unflatten(x, cast=False))]
-        for row, point in enumerate(self._as_read(x)):
+        for row, point in enumerate(as_read(self._problem, x)):
             cells = [
                 as_text(kind.texts[round(position)]) if kind.options else str(column[row])
                 for kind, position, column in zip(kinds, point, columns, strict=True)
             ]
             if isinstance(found, str):
-                entry: Entry = found
                 cells += [*[""] * (self._problem.n_obj + len(limits)), as_text(" ".join(found.split()))]
             else:
-                values = {name: getattr(found, name)[row] for name in limits}
-                entry = {"objectives": found.f[row]} | values
-                cells += [*map(str, found.f[row].tolist()), *map(_joined, values.values()), ""]
-            lines.append([self._call, *cells])
-            if not self._problem.noisy:
-                self._at[point.tobytes()].append(len(self._entries))
-                self._entries.append(entry)
-        self.file.append(lines)
+                cells += [
+                    *map(str, found.f[row].tolist()),
+                    *(_joined(getattr(found, n)[row]) for n in limits),
+                    "",
+                ]
+            rows.append(dict(zip(self._columns.every, [self._call, *cells], strict=True)))
+        return rows
+
+
+def as_read(problem: Problem, x: np.ndarray) -> np.ndarray:
+    """Flat positions after they were written as values and read again."""
+    layout = dataclasses.replace(problem.layout, host=False)
+    return np.clip(layout.flatten(layout.unflatten(x, cast=False), xp=np), *problem.box()) + 0.0
+
+
+def is_near(problem: Problem, rows: np.ndarray, point: np.ndarray) -> np.ndarray:
+    """Which rows are the point, but for digits that a spreadsheet may have dropped."""
+    lower, upper = problem.box()
+    return (abs(rows - point) <= _ROUNDING * np.minimum(upper - lower, np.maximum(abs(point), 1))).all(axis=1)
+
+
+def _is_pending(entry: Entry) -> re.Match | None:
+    return re.fullmatch(r"pending (\d+)", entry) if isinstance(entry, str) else None
 
 
 def _columns(problem: Problem) -> Columns:

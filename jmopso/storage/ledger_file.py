@@ -44,6 +44,7 @@ class Columns(NamedTuple):
 class LedgerFile:
     """Titles above the header and columns of the user's own are kept.
 
+    The `extras` are the columns between the values and `error`.
     In `rows`, numbers have decimal points and no thousands marks.
     """
 
@@ -51,6 +52,7 @@ class LedgerFile:
         self.path, self._columns = path, columns
         self._added: list[Row] = []
         self._as_left: tuple | None = None
+        self.extras: list[str] = []
         self._load()
 
     def __enter__(self) -> "LedgerFile":
@@ -60,11 +62,14 @@ class LedgerFile:
     def __exit__(self, *_: Any) -> None:
         self.append([])
 
-    def append(self, cells: list[list[str]]) -> None:
+    @property
+    def is_changed(self) -> bool:
+        return self._stamp() != self._as_left
+
+    def append(self, rows: list[Row], *, is_final: bool = True) -> None:
         """The file is opened for each call, since an editor may have put another in its place."""
-        rows = [dict(zip(self._columns.every, row, strict=True)) for row in cells]
-        self._added += rows
-        if self._stamp() != self._as_left:
+        self._added += rows * is_final
+        if self._widened(rows) or (self.is_changed and is_final):
             try:
                 return self._merge()
             except ValueError as error:
@@ -75,6 +80,22 @@ class LedgerFile:
             file.flush()
             os.fsync(file.fileno())
         self._as_left = self._stamp()
+
+    def fill(self, error: str, row: Row) -> None:
+        """Write a row in the place of the one with that error, whose other cells stay."""
+        self._widened([row])
+        self._load()
+        place = next((old for old in self.rows if old[self._columns.error].strip() == error), None)
+        if place is None:
+            self.rows.append(place := {})
+        place.update({name: self._encodable(cell) for name, cell in row.items()})
+        self._store()
+        self._added.append(row)
+
+    def _widened(self, rows: list[Row]) -> bool:
+        names = dict.fromkeys(name for row in rows for name in row)
+        self.extras += (new := [name for name in names if name not in (*self._columns.every, *self.extras)])
+        return bool(new)
 
     def _merge(self) -> None:
         """Take up an edited file, and put back the rows that came after the editor had read it."""
@@ -129,6 +150,8 @@ class LedgerFile:
         text = text.partition("\n")[2] if text.lower().startswith("sep=") else text
         is_unbegun = not text.strip() or self._lines([self._header]).encode().startswith(self._data)
         self.rows = [] if is_unbegun else self._read(text.lstrip("\r\n"))
+        own = [name for name in self._header if name not in (*columns.every, *self.extras)]
+        self._header = [*columns.every[:-1], *self.extras, columns.error, *own]
         self._respell([name for name in columns.needed if name not in columns.options])
 
     def _read(self, text: str) -> list[Row]:
@@ -142,8 +165,13 @@ class LedgerFile:
             lines = [cells for cells in reader if any(map(str.strip, cells))]
         except csv.Error as error:
             raise ValueError(f"the ledger {self.path}, line {reader.line_num}: {error}") from None
+        if self._columns.error in header:
+            last = max((place for place, name in enumerate(header) if name in needed), default=len(header))
+            between = header[last + 1 : header.index(self._columns.error)]
+            self.extras += [name for name in between if name and name not in (*self._header, *self.extras)]
         is_torn = lines and len(lines[-1]) < len(header) and text[-1] not in "\r\n"
-        if is_torn and header[: len(self._header)] == self._header and lines[-1][0]:  # and it is ours
+        is_ours = [name for name in header if name not in self.extras][: len(self._header)] == self._header
+        if is_torn and is_ours and lines[-1][0]:
             lines.pop()
         for number, cells in enumerate(lines, 1):
             if any(cells[len(header) :]):

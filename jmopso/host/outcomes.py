@@ -14,6 +14,7 @@ class Raised:
 
     def __init__(self, error: Exception, text: str | None = None) -> None:
         self.error, self.text = error, text or f"{type(error).__name__}: {error}"
+        self.is_late = False  # the call ran out of time, which never ends a run
 
     def __reduce__(self) -> tuple:
         error, kind = self.error, type(self.error)

@@ -1,0 +1,1 @@
+"""The side of functions that run outside JAX: their calls, workers and campaigns."""
