@@ -38,10 +38,19 @@ class Chain(NamedTuple):
     request: Request
     is_bred: jax.Array  # which of the rows being evaluated are the elite's children
     rows: jax.Array  # how many of them the budget pays for
+    late: Members | None = None  # points that were evaluated apart from the step
 
     @property
     def best(self) -> Points:
         return self.members.points
+
+    def informed(self, state: State) -> "Chain":
+        """After the parts that can do so have learned from the late points."""
+        members, parts = self.members, list(self.parts)
+        for index, part in enumerate(self.parts if self.late else ()):
+            if hasattr(part, "informed"):
+                members, parts[index] = part.informed(self.late, members, state)
+        return self._replace(members=members, parts=tuple(parts))
 
 
 class AdaptiveMOPSO(Algorithm[Chain]):
@@ -114,7 +123,7 @@ class AdaptiveMOPSO(Algorithm[Chain]):
         for part in reversed(chain.parts):
             outcome, part = part.learned(outcome, state)
             parts.append(part)
-        return chain._replace(members=outcome.members, parts=tuple(reversed(parts)))
+        return chain._replace(members=outcome.members, parts=tuple(reversed(parts))).informed(state)
 
     @jax.default_matmul_precision("highest")
     def propose(self, state: State[Chain], draws: Draws) -> tuple[jax.Array, Chain]:
@@ -125,7 +134,8 @@ class AdaptiveMOPSO(Algorithm[Chain]):
             batch, part = part.proposed(batch, chain.members, state, draws)
             parts.append(part)
         left = state.budget.evaluations - state.evaluations - batch.request.cost
-        return batch.x, Chain(chain.members, tuple(parts), batch.request, batch.is_bred, left.clip(min=1))
+        asked = {"request": batch.request, "is_bred": batch.is_bred, "rows": left.clip(min=1)}
+        return batch.x, chain._replace(parts=tuple(parts), **asked)
 
     def init(self, key: Any, problem: Problem, *, steps: int = 250, start: Any = None) -> State[Chain]:
         state = super().init(key, problem, steps=steps, start=start)

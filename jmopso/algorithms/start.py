@@ -43,7 +43,7 @@ def read_start(start: Any, problem: Problem, size: int) -> Start | None:
                 for each in zip(values, theirs.leaf_kinds, layout.leaf_kinds, strict=True)
             ]
         x = layout.flatten(layout.structure.unflatten(values), "start", xp)
-        x, given = _best_rows(start, x.reshape(-1, layout.n_var), size, xp)
+        x, given = _best_of_result(start, x.reshape(-1, layout.n_var), size, xp)
         salt = xp.tile(xp.asarray(start.state.key).reshape(-1, 2)[0], 2)
     else:
         x = _table_rows(start, problem, size) if hasattr(start, "iloc") else None
@@ -75,13 +75,18 @@ def with_known(
 def best_known(x: np.ndarray, values: tuple[np.ndarray, np.ndarray], problem: Problem, count: int) -> Points:
     """At most that many distinct points, with minimised objectives."""
     f, violation = values[0] * np.where(problem.maximize, -1, 1), values[1]
+    rows = best_rows(x, f, violation, count)
+    columns: list[Any] = [x[rows], f[rows], violation[rows]]
+    return Points(*columns)
+
+
+def best_rows(x: np.ndarray, f: np.ndarray, violation: np.ndarray, count: int) -> np.ndarray:
     rows = np.flatnonzero(np.isfinite(f).all(axis=1) & np.isfinite(violation))
     rows = rows[np.unique(x[rows], axis=0, return_index=True)[1]]
     if len(rows) > count:
         with x64_mode(True):
             rows = rows[np.asarray(_fittest(f[rows], violation[rows], count))]
-    columns: list[Any] = [x[rows], f[rows], violation[rows]]
-    return Points(*columns)
+    return rows
 
 
 def distinct(x: jax.Array, given: jax.Array) -> jax.Array:
@@ -112,7 +117,7 @@ def _table_rows(table: Any, problem: Problem, size: int) -> np.ndarray | None:
     return x[np.asarray(_fittest(f, np.zeros(len(f)), size))]
 
 
-def _best_rows(result: Result, x: Any, size: int, xp: Any) -> tuple[Any, Any]:
+def _best_of_result(result: Result, x: Any, size: int, xp: Any) -> tuple[Any, Any]:
     """The best `size` evaluated points of a result; the runs of a sweep are pooled."""
     f = result.state.space.signed(jnp.reshape(result.f, (len(x), -1)))
     violation = jnp.ravel(result.violation)

@@ -116,9 +116,7 @@ class Breeding(NamedTuple):
         new, move = outcome.born.points, jnp.where(outcome.is_bred, self.move, NO_MOVE)
         parents = Points(*(column[: new.size] for column in self._parents(outcome.members).points))
         born = outcome.born._replace(v=jnp.where((move == NO_MOVE)[:, None], 0, new.x - parents.x))
-        spared = references.is_end if state.space.n_obj > 3 else None  # estimated hypervolume would lose them
-        members, kept = elite.survivors(born, outcome.members, spared=spared)
-        relaxed, kept = self.relaxed.learned(state, born, kept) if self.relaxed else (None, kept)
+        members, relaxed, kept = self._selected(born, outcome.members, state)
 
         rewards = jnp.where(kept & new.finite, elite.rewards(new, parents, members.points, state.progress), 0)
         credit, tries = elite.credited(self.credit, self.tries, move, rewards)
@@ -131,6 +129,16 @@ class Breeding(NamedTuple):
         jumps = self.jumps.learned(margins)
         part = Breeding(self.move, credit, tries, rate, jumps, relaxed, self.breeders, climbers)
         return outcome._replace(members=members), part
+
+    def informed(self, late: Members, members: Members, state: State) -> tuple[Members, "Breeding"]:
+        members, relaxed, _ = self._selected(late, members, state)
+        return members, self._replace(relaxed=relaxed)
+
+    def _selected(self, born: Members, members: Members, state: State) -> tuple[Members, Any, jax.Array]:
+        spared = references.is_end if state.space.n_obj > 3 else None  # estimated hypervolume would lose them
+        members, kept = elite.survivors(born, members, spared=spared)
+        relaxed, kept = self.relaxed.learned(state, born, kept) if self.relaxed else (None, kept)
+        return members, relaxed, kept
 
     def _parents(self, members: Members) -> Members:
         members = self.relaxed.parents(members) if self.relaxed else members

@@ -66,6 +66,7 @@ class Part(Protocol):
     """A pytree of fixed shapes. It calls none of the user's code.
 
     One that needs slopes also has `asked(request, space)`, which gives the request its shapes.
+    One that can learn from points of no step also has `informed(late, members, state)`.
     """
 
     def proposed(self, batch: Batch, members: Members, state: State, draws: Draws) -> tuple[Batch, Self]: ...

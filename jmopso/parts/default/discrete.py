@@ -1,5 +1,6 @@
 """Choosing each child's discrete variables: the likeliest of many tries, among those not yet evaluated."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -69,6 +70,10 @@ class Flips(NamedTuple):
             model=self.model and self.model.learned(state, outcome.born, self.parents),
             credit=self.credit and self.credit.learned(outcome),
         )
+
+    def informed(self, late: Members, members: Members, state: State) -> tuple[Members, "Flips"]:
+        state = dataclasses.replace(state, due=late.points.finite)
+        return members, self._replace(seen=noted(self.seen, late.points, state))
 
 
 def noted(seen: jax.Array, new: Points, state: State) -> jax.Array:

@@ -13,7 +13,7 @@ from jmopso.kernels.draws import Draws, below
 from jmopso.kernels.pairs import count, indices, take
 from jmopso.parts.default import cubic, discrete, flips, screening
 from jmopso.parts.default.chain import Batch, Outcome, Share
-from jmopso.parts.elite import Members, one_variable
+from jmopso.parts.elite import Members, one_variable, survivors
 
 _POINTS_KEPT = 250
 _CHILDREN, _GENERATIONS = 400, 2
@@ -62,6 +62,17 @@ class Model(NamedTuple):
         own = self.is_own & outcome.born.points.finite
         share = either(own.any(), self.share.judged(outcome, own, count(own)), self.share)
         return outcome, self.knowing(outcome.born, state.space)._replace(share=share)
+
+    def informed(self, late: Members, members: Members, state: State) -> tuple[Members, "Model"]:
+        return members, self.knowing(late, state.space)
+
+    def hoping(self, members: Members, x: jax.Array, count: jax.Array, space: Space) -> Members:
+        """As if the first `count` rows had the values that it expects, so that it picks elsewhere."""
+        outputs = cubic.fitted(self.x, self.outputs, space)(x)[0]
+        is_hoped = (indices(len(x)) < count) & jnp.isfinite(outputs).all(axis=1)
+        values = None if members.values is None else outputs[:, space.n_obj :]
+        points = screening.candidates(x, outputs, space).only(is_hoped)
+        return survivors(Members(points, jnp.zeros_like(x), 0 * indices(len(x)), values), members)[0]
 
     def knowing(self, born: Members, space: Space) -> "Model":
         x = jnp.concatenate([space.snap(born.points.x), self.x])
