@@ -24,6 +24,7 @@ from jmopso.core.state import State
 from jmopso.core.variables import Binary, Choice, Integer, Permutation, Real
 from jmopso.fronts import choose
 from jmopso.fronts.front_files import read_fronts
+from jmopso.host.campaign import Campaign
 from jmopso.papers.periodic import periodic_points
 from jmopso.problems.pymoo_adapter import from_pymoo, to_pymoo
 from jmopso.run.api import minimize, sweep
@@ -52,6 +53,7 @@ __all__ = [
     "Algorithm",
     "ArchiveMOPSO",
     "Binary",
+    "Campaign",
     "Checkpoint",
     "Choice",
     "DiversityMOPSO",

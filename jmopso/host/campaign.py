@@ -1,0 +1,157 @@
+"""Trials for a laboratory or a queue, which come back in any order and at any time."""
+
+import contextlib
+import dataclasses
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jmopso.algorithms import AdaptiveMOPSO
+from jmopso.algorithms.budget import Limits
+from jmopso.algorithms.protocol import Algorithm, check_fit
+from jmopso.core import checks
+from jmopso.core.arrays import on_host
+from jmopso.core.problem import Problem
+from jmopso.core.pytree import x64_mode
+from jmopso.core.result import Result
+from jmopso.host.outcomes import Raised
+from jmopso.host.overlap import search_for
+from jmopso.host.records import Records, call_key
+from jmopso.host.search import Search
+from jmopso.storage import disk, fingerprint
+from jmopso.storage.identity import Identity
+from jmopso.storage.ledger import Ledger, is_near
+
+
+@dataclasses.dataclass(frozen=True)
+class Trial:
+    """A point `x` to evaluate, as the problem's function would get it, and the number that it goes by."""
+
+    number: int
+    x: Any = dataclasses.field(compare=False)
+
+
+class Campaign:
+    """Hands out one point at a time, and takes the results in any order.
+
+    >>> campaign = Campaign(Problem(None, [0, 0], 1, n_obj=2), evaluations=20)
+    >>> trial = campaign.ask()
+    >>> campaign.pending == [trial]
+    True
+    >>> campaign.tell(trial, [trial.x[0], 1 - trial.x.prod()])
+
+    Args:
+        problem: It needs no function.
+        algorithm: By default `AdaptiveMOPSO()`, which never waits.
+        evaluations: How many trials to hand out, with those that the ledger has for this key.
+        ledger: A CSV file of the trials, pending ones too. A campaign made again with it goes on.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        algorithm: Algorithm | None = None,
+        *,
+        evaluations: int,
+        key: Any = 0,
+        ledger: disk.PathLike | None = None,
+    ) -> None:
+        self._algorithm = AdaptiveMOPSO() if algorithm is None else algorithm
+        check_fit(self._algorithm, problem)
+        if not isinstance(ledger, str | os.PathLike | None):
+            raise TypeError(f"ledger must be a path, not {ledger!r}")
+        self._limits = Limits.read(None, checks.whole_number("evaluations", evaluations), False)
+        self._key = np.asarray(checks.key_words(key))
+        self._path = None if ledger is None else Path(ledger).absolute()
+        self._has_labels = problem.host or problem.objectives is None
+        # Nothing here is traced, whatever the problem is written in.
+        on_the_host: dict[str, Any] = {
+            "objectives": problem.objectives or _never_called,
+            "host": True,
+            "differentiable": False,
+        }
+        self._problem = dataclasses.replace(problem, **on_the_host)
+        self._records = Records(self._problem, "fail")
+        self._search: Search | None = None
+        with self._current():
+            pass
+
+    def ask(self) -> Trial | None:
+        """A new trial; None once the budget is handed out, or no new point is left."""
+        with self._current() as search:
+            if (asked := search.ask()) is None:
+                if search.is_handed_out:
+                    return None
+                raise RuntimeError(
+                    f"{type(self._algorithm).__name__} works in generations here, so it must wait: tell it "
+                    f"the {len(search.flying)} pending trials first, with None for any that are lost"
+                )
+            if self._records.ledger:
+                self._records.ledger.add_pending(*asked)
+            return self._trial(*asked)
+
+    def tell(self, trial: Trial | int, values: Any) -> None:
+        """Take what the function would return for a trial, or its number. None stands for a failure."""
+        with self._current() as search:
+            number = trial.number if isinstance(trial, Trial) else checks.whole_number("trial", trial)
+            x = search.flying[number][1] if number in search.flying else None
+            if x is None or (isinstance(trial, Trial) and not self._is_at(trial, x)):
+                raise ValueError(
+                    f"trial {number} is not pending with this point: it was told before, its x was changed, "
+                    "or another campaign handed it out"
+                )
+            outputs: Any = Raised(ValueError(), "told as failed")
+            with self._records.as_caller():
+                if values is not None:
+                    key = call_key(self._problem, self._key, number)
+                    outputs = self._problem.functions.beside(values, self._trial(number, x).x, key)
+                found = self._records.take(outputs, x[None] if self._problem.batched else x, number)
+            search.tell(number, found)
+
+    @property
+    def pending(self) -> list[Trial]:
+        """The trials that were asked for and not told."""
+        with self._current() as search:
+            return [self._trial(number, x) for number, (_, x) in search.flying.items()]
+
+    def result(self) -> Result:
+        """The best of the trials that were told."""
+        with self._current() as search:
+            return on_host(self._records.completed(search.result()))
+
+    @contextlib.contextmanager
+    def _current(self) -> Iterator[Search]:
+        """The search, made anew if an editor or another process has changed the ledger."""
+        with disk.claimed(self._path, "ledger") if self._path else contextlib.nullcontext():
+            ledger = self._records.ledger
+            if self._path and (ledger is None or ledger.file.is_changed):
+                self._search = None
+                if ledger:
+                    ledger.file.append([])  # puts back any rows of ours that an editor has lost
+                identity = Identity(self._problem, None, {"call": "campaign"})
+                with (ledger := Ledger(self._path, identity, fingerprint.describe(self._key[None]))).file:
+                    self._records.use(ledger)
+            with x64_mode(True):
+                search = self._search or search_for(
+                    self._records, self._algorithm, self._limits, self._key, None
+                )
+                self._search = search
+                yield search
+
+    def _trial(self, number: int, x: np.ndarray) -> Trial:
+        x, layout = (x[None] if self._problem.batched else x).copy(), self._problem.layout
+        return Trial(number, layout.unflatten(x, cast=False, labels=layout.host and self._has_labels))
+
+    def _is_at(self, trial: Trial, x: np.ndarray) -> bool:
+        layout = self._problem.layout
+        layout = dataclasses.replace(layout, host=layout.host and self._has_labels)
+        with contextlib.suppress(ValueError):
+            return bool(is_near(self._problem, layout.flatten(trial.x, xp=np).reshape(1, -1), x)[0])
+        return False
+
+
+def _never_called(*_: Any, **__: Any) -> None:
+    raise TypeError("a campaign is told its values")
