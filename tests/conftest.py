@@ -29,7 +29,9 @@ def compilation_cache(tmp_path_factory):
 # These would take `make test` past 10 minutes. `make test-slow` runs them.
 SLOW = (
     "test_a_checkpoint_of_the_second_release",
+    "test_a_generation_is_told",
     "test_a_half_finished_checkpoint",
+    "test_a_hang_and_a_crash",
     "test_a_huge_inertia",
     "test_a_notebook_runs",
     "test_a_page_runs_as_one_script",
@@ -38,11 +40,13 @@ SLOW = (
     "test_all_kinds_with_limits",
     "test_any_budget_is_spent",
     "test_ask_and_tell_go_on",
+    "test_every_point_that_is_evaluated_is_a",
     "test_extreme_sizes[300-",
     "test_four_devices",
     "test_integer_variables[",
     "test_it_does_as_well_through_from_pymoo",
     "test_it_is_the_default_and_nears",
+    "test_killed_at_random",
     "test_killed_halfway",
     "test_killed_ten",
     "test_killed_twenty_times",
@@ -51,6 +55,7 @@ SLOW = (
     "test_no_point_beats_a_true_front",
     "test_on_a_dask_cluster",
     "test_predator_moves_average",
+    "test_reals_follow_the_bits",
     "test_reproduce",
     "test_the_accelerator_layout",
     "test_the_four_henon_points",
@@ -63,6 +68,7 @@ SLOW = (
     "test_true_fronts_can_be_reached",
     "test_two_processes",
     "test_two_turned_valleys_in_many_variables[idle",
+    "test_values_belong_to_their_orders",
     "test_without_jit",
 )
 

@@ -1,5 +1,6 @@
 """The two front doors: `minimize` for one run and `sweep` for many."""
 
+import functools
 from concurrent.futures import Executor
 from typing import Any
 
@@ -12,6 +13,7 @@ from jmopso.core import checks
 from jmopso.core.problem import Problem
 from jmopso.core.pytree import has_tracer, is_tracing
 from jmopso.core.result import Result
+from jmopso.run.busy import BusyJob
 from jmopso.run.job import Job
 
 _MOST_SEEDS = 10_000_000
@@ -32,6 +34,8 @@ def minimize(
     executor: Executor | None = None,
     on_error: str = "raise",
     ledger: Any = None,
+    workers: int | None = None,
+    timeout: float | None = None,
 ) -> Result:
     """Optimise a problem once. A pure function: it works under `jit`, `vmap` and `scan`.
 
@@ -49,8 +53,11 @@ def minimize(
         on_error: "raise" lets a host function's exception through, with the attributes `point` and
             `result`. "fail" counts it as a failed evaluation.
         ledger: A CSV file of a host problem's evaluations. The run adds to it, and builds on what it holds.
+        workers: Keep this many calls of a host function in flight: in `executor`, or in processes of our own.
+        timeout: With `workers`, the seconds after which a call is ended and counts as failed.
     """
-    job = Job(
+    kind = Job if workers is None and timeout is None else functools.partial(BusyJob, workers, timeout)
+    job = kind(
         problem,
         algorithm,
         steps,
@@ -83,11 +90,17 @@ def sweep(
     executor: Executor | None = None,
     on_error: str = "raise",
     ledger: Any = None,
+    workers: int | None = None,
+    timeout: float | None = None,
 ) -> Result:
     """`minimize` for many seeds, on every core and device. The result has a leading seed axis.
 
     `seeds` is a count or a list of ints. Seed `s` draws the stream of `key=s`.
     """
+    if workers is not None or timeout is not None:
+        raise ValueError(
+            "workers and timeout serve one run: call minimize for each key, or give executor= alone"
+        )
     job = Job(
         problem,
         algorithm,

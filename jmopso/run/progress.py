@@ -8,17 +8,19 @@ from typing import Any
 
 import numpy as np
 
+from jmopso.core.state import UNLIMITED
+
 _FORMAT = "{desc} {percentage:3.0f}%|{bar}| {elapsed} < {remaining}"
 
 
-def bar(total: int, label: str, shown: bool | float) -> Any:
+def bar(total: int, label: str, shown: bool | float, form: str = _FORMAT) -> Any:
     """A tqdm bar. A number for `shown` holds it back that many seconds."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # a notebook without widgets gets the text bar, with no complaint
         from tqdm.auto import tqdm
 
     delay = 0 if isinstance(shown, bool) else shown
-    return tqdm(total=total, desc=label, bar_format=_FORMAT, delay=delay, disable=shown is False or not total)
+    return tqdm(total=total, desc=label, bar_format=form, delay=delay, disable=shown is False or not total)
 
 
 @contextlib.contextmanager
@@ -36,3 +38,19 @@ def reporter(shown: bool | float, seeds: int, label: str) -> Iterator[Callable |
                 thousandths.update(int(1000 * done.mean()) - thousandths.n)
 
         yield report
+
+
+@contextlib.contextmanager
+def counter(shown: bool | float, calls: int, label: str) -> Iterator[Callable[[int, int, int], None]]:
+    """Yields `show(calls done, those that failed, calls in flight)`."""
+    form = "{desc} {elapsed}" if calls == UNLIMITED else _FORMAT
+    with bar(calls, label, False if shown is None else shown, form + "{postfix}") as shown_bar:
+        shown_bar.miniters = 0
+
+        def show(done: int, failed: int, flying: int) -> None:
+            shown_bar.set_postfix_str(
+                f"{done:,} done, {failed:,} failed, {flying:,} in flight", refresh=False
+            )
+            shown_bar.update(min(done, calls) - shown_bar.n)
+
+        yield show
