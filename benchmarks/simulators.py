@@ -1,0 +1,114 @@
+"""Costly calls, beside Optuna: how busy the workers are, and what a hundred calls find.
+
+python benchmarks/simulators.py [busy] [few] [--write]
+"""
+
+import argparse
+import tempfile
+import time
+import zlib
+from concurrent.futures import ThreadPoolExecutor
+
+import moocore
+import numpy as np
+import optuna
+import pandas as pd
+from common import publish, setup
+from real import record
+from real.peers import tpe
+from real.task import share
+from real_quality import scores, task_of, timed
+
+import jmopso
+
+WORKERS, CALLS, MEDIAN, SIGMA = 8, 300, 0.3, 0.5
+SEEDS, MANY_SEEDS = 5, 15
+CENTRE = np.linspace(0.2, 0.8, 5)
+N_VAR = 1 + len(CENTRE)
+
+
+def simulate(x, median=MEDIAN):
+    """A convex front, after a wait that depends on nothing that a search could learn."""
+    began = time.time()
+    time.sleep(median * np.random.default_rng(zlib.crc32(x.tobytes())).lognormal(0, SIGMA))
+    g = 1 + 6 * ((x[1:] - CENTRE) ** 2).sum()
+    return {"f1": x[0], "f2": g - (x[0] * g) ** 0.5, "began": began, "ended": time.time()}
+
+
+def judged(calls: list[dict]) -> tuple[float, float]:
+    """The workers' busy share from the first call to the last, and the hypervolume over the true front's."""
+    began, ended, *f = (np.array([call[name] for call in calls]) for name in ("began", "ended", "f1", "f2"))
+    busy = (ended - began).sum() / (WORKERS * (ended.max() - began.min()))
+    return busy, moocore.hypervolume(np.transpose(f), ref=1.1) / (1.1**2 - 1 / 3)
+
+
+def ours(seed: int, **options) -> list[dict]:
+    problem = jmopso.Problem(simulate, np.zeros(N_VAR), 1, host=True, n_obj=2)
+    with tempfile.TemporaryDirectory() as folder:
+        jmopso.minimize(problem, key=seed, evaluations=CALLS, ledger=f"{folder}/runs.csv", **options)
+        return pd.read_csv(f"{folder}/runs.csv").to_dict("records")
+
+
+def in_step(seed: int) -> list[dict]:
+    with ThreadPoolExecutor(WORKERS) as pool:
+        return ours(seed, executor=pool)
+
+
+def theirs(sampler) -> list[dict]:
+    def objectives(trial):
+        calls.append(call := simulate(np.array([trial.suggest_float(str(i), 0, 1) for i in range(N_VAR)])))
+        return call["f1"], call["f2"]
+
+    calls, study = [], optuna.create_study(directions=["minimize"] * 2, sampler=sampler)
+    study.optimize(objectives, n_trials=CALLS, n_jobs=WORKERS)
+    return calls
+
+
+def seconds_to_choose(calls: int) -> float:
+    """The longest `ask` among the last 50 of a campaign."""
+    campaign, waits = (
+        jmopso.Campaign(jmopso.Problem(None, np.zeros(N_VAR), 1, n_obj=2), evaluations=calls),
+        [],
+    )
+    for _ in range(calls):
+        waits.append(timed(campaign.ask)[1])
+        if len(pending := campaign.pending) == WORKERS:
+            campaign.tell(pending[0], simulate(pending[0].x, 0))
+    return max(waits[-50:])
+
+
+def busy(write):
+    tools = {
+        f"the default, `workers={WORKERS}`": lambda seed: ours(seed, workers=WORKERS),
+        "the default, in step on an executor": in_step,
+        "Optuna's NSGA-II": lambda seed: theirs(optuna.samplers.NSGAIISampler(seed=seed)),
+        "Optuna's TPE": lambda seed: theirs(optuna.samplers.TPESampler(seed=seed, constant_liar=True)),
+    }
+    rows = [["", "busy", "in the first run", "share of the true front's HV"]]
+    for name, tool in tools.items():
+        shares, volumes = zip(*(judged(tool(seed)) for seed in range(SEEDS)), strict=True)
+        rows.append([name, f"{np.median(shares):.0%}", f"{shares[0]:.0%}", f"{np.median(volumes):.3f}"])
+        print(*rows[-1], flush=True)
+    note = f"At 1,000 calls, choosing a point takes at most {seconds_to_choose(1000):.2f} seconds."
+    publish("simulators.md", "busy", rows, f"{note}\n\n{setup('optuna')}", write)
+
+
+def few(write):
+    task = task_of("tuning")
+    found = {
+        "the default": scores(task, seeds=MANY_SEEDS),
+        "Optuna's TPE": [share(task, tpe(task, seed)) for seed in range(MANY_SEEDS)],
+        "Optuna's `GPSampler`": record.read()["tuning", "GP"],
+    }
+    rows = [[name, len(each), f"{np.mean(each):.3f}", f"{min(each):.3f}"] for name, each in found.items()]
+    publish("simulators.md", "few", [["", "seeds", "mean score", "worst"], *rows], "", write)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("sections", nargs="*")
+    parser.add_argument("--write", action="store_true", help="update docs/simulators.md")
+    given = parser.parse_args()
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    for section in given.sections or ("busy", "few"):
+        {"busy": busy, "few": few}[section](given.write)
