@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jmopso.core.pytree import STATIC, float_dtype, register
+from jmopso.core.pytree import STATIC, float_dtype, register, unheld
 
 Function = Callable[..., Any]
 
@@ -37,7 +37,7 @@ class Functions:
     names: tuple[str, ...] = field(default=(), metadata=STATIC)  # of the objectives, if a dict may hold them
 
     def call(self, function: Function, x: Any, key: Any = None) -> Any:
-        positional = (x,) if self.args is None else (x, self.args)
+        positional = (x,) if self.args is None else (x, self.args if self.host else unheld(self.args))
         return function(*positional) if key is None else function(*positional, key=key)
 
     def outputs(self, x: Any, key: Any = None) -> dict[str, Any]:

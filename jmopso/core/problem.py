@@ -14,7 +14,7 @@ from jmopso.core import checks, evaluation, tally
 from jmopso.core.bounds import read_bounds
 from jmopso.core.functions import Function, Functions, Values
 from jmopso.core.layout import Layout
-from jmopso.core.pytree import STATIC, float_dtype, has_tracer, register, x64_mode
+from jmopso.core.pytree import STATIC, float_dtype, has_tracer, held, register, x64_mode
 from jmopso.core.table import objective_names
 from jmopso.core.variables import box, read_variables, warn_of_numbered_choices
 
@@ -120,6 +120,7 @@ class Problem:
         vars(self).update(layout=layout, tolerance=tolerance, names=_read_names(self.names))
         if not self.host and any(kind.options for kind in layout.kinds):
             warn_of_numbered_choices(layout)
+        vars(self)["args"] = self.args if self.host else held(self.args)
         n_obj, n_constraints, n_equalities = self._count_outputs()
         if differentiable and self.objectives is not None:
             key = jax.random.key(0) if self.noisy else None
@@ -216,11 +217,6 @@ class Problem:
                     "give n_obj or names: it cannot be found out with host=True or objectives=None"
                 )
             return declared, _ROOM[0] * bool(self.constraints), _ROOM[1] * bool(self.equalities)
-        for leaf in jax.tree.leaves(self.args):
-            if not isinstance(leaf, jax.Array | np.ndarray | np.number | np.bool_ | float | int | complex):
-                raise TypeError(
-                    f"args must hold only arrays and numbers, not {leaf!r}; close over anything else"
-                )
         # A count that is unlike n_var and any likely n_obj, so that swapped axes show.
         points = jax.ShapeDtypeStruct((17 + (self.n_var == 17), self.n_var), float_dtype())
         try:

@@ -36,6 +36,29 @@ def hashable(value: object) -> object:
     return value
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Held:
+    value: object
+
+
+def held(tree: Any) -> Any:
+    """With each leaf that is no array or number, such as a model's activation, made static."""
+    arrays = jax.Array | np.ndarray | np.number | np.bool_ | float | int | complex
+    if all(isinstance(leaf, arrays) for leaf in jax.tree.leaves(tree)):
+        return tree
+    return jax.tree.map(lambda leaf: leaf if isinstance(leaf, arrays) else _Held(hashable(leaf)), tree)
+
+
+def unheld(tree: Any) -> Any:
+    def value(node: Any) -> Any:
+        if not isinstance(node, _Held):
+            return node
+        return node.value.value if isinstance(node.value, ByIdentity) else node.value
+
+    return jax.tree.map(value, tree, is_leaf=lambda node: isinstance(node, _Held))
+
+
 def register(
     cls: type[T], is_static: Callable[[Any], Any] = lambda field: field.metadata.get("static")
 ) -> type[T]:
