@@ -1,5 +1,6 @@
 """Hypervolume: exact up to a limit, and estimated on request."""
 
+import functools
 from typing import Any
 
 import jax
@@ -54,9 +55,21 @@ def hypervolume(
         return _on_host(sides, estimate)
     if f.shape[1] <= 3:
         return _sweep(sides)
-    shape = jax.ShapeDtypeStruct((), f.dtype)
+    return _by_callback(sides, estimate)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _by_callback(sides: jax.Array, estimate: bool) -> jax.Array:
+    shape = jax.ShapeDtypeStruct((), sides.dtype)
     return jax.pure_callback(
         lambda s: _on_host(s, estimate).astype(s.dtype), shape, sides, vmap_method="sequential"
+    )
+
+
+@_by_callback.defjvp
+def _no_derivative(*_: Any) -> Any:
+    raise TypeError(
+        "hypervolume has a derivative in up to 3 objectives: beyond that it is computed outside JAX"
     )
 
 

@@ -1,4 +1,4 @@
-"""A clear error for `jax.grad` through a run. Forward mode, and `stop_gradient` on the result, still work."""
+"""A search has no useful derivative: an error in reverse mode, and a warning in forward mode."""
 
 from typing import Any
 
@@ -7,26 +7,49 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jmopso.core import checks
 from jmopso.core.result import Result
 
-
-def _refuse(cotangent: Any, _: Any) -> list[Any]:
-    if isinstance(cotangent, ad.Zero):
-        return [None]
-    raise ValueError(
-        "jax.grad cannot differentiate through minimize or sweep, since a search selects and sorts. "
-        "Differentiate the objectives at the points found instead: x = jax.lax.stop_gradient(result.x), then "
-        "problem.evaluate(x). For gradients within the search, use Problem(differentiable=True) or polish"
-    )
-
-
-_identity = Primitive("search_result")
-_identity.def_impl(lambda x: x)
-_identity.def_abstract_eval(lambda x: x)
-mlir.register_lowering(_identity, lambda _, x: [x])
-batching.defvectorized(_identity)
-ad.deflinear2(_identity, _refuse)
+_CURE = "Use jmopso.optimum for how the best point moves, or jax.lax.stop_gradient to hold the points fixed"
 
 
 def not_reversible(result: Result) -> Result:
-    return jax.tree.map(lambda a: _identity.bind(a) if jnp.issubdtype(a.dtype, jnp.floating) else a, result)
+    leaves, structure = jax.tree.flatten(result)
+    is_float = [jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves]
+    marked = iter(_marked([leaf for leaf, flag in zip(leaves, is_float, strict=True) if flag]))
+    return structure.unflatten(
+        next(marked) if flag else leaf for leaf, flag in zip(leaves, is_float, strict=True)
+    )
+
+
+@jax.custom_jvp
+def _marked(leaves: list) -> list:
+    return leaves
+
+
+@_marked.defjvp
+def _marked_tangents(primals: tuple, tangents: tuple) -> tuple:
+    # Each depends on all, or JAX would see that a point's tangent is 0 and never ask for its transpose.
+    every = sum(dot.sum().astype(jnp.float32) for dot in tangents[0])
+    return primals[0], [_tangent.bind(dot, every) for dot in tangents[0]]
+
+
+def _warned(dot: Any, _: Any) -> Any:
+    checks.warn(f"this derivative follows the steps of a search, and not its optimum. {_CURE}")
+    return dot
+
+
+def _refuse(cotangent: Any, *_: Any) -> list[Any]:
+    if isinstance(cotangent, ad.Zero):
+        return [None, None]
+    raise ValueError(
+        f"jax.grad cannot pass through minimize or sweep, since a search selects and sorts. {_CURE}"
+    )
+
+
+_tangent = Primitive("search_tangent")
+_tangent.def_impl(_warned)
+_tangent.def_abstract_eval(lambda dot, _: dot)
+mlir.register_lowering(_tangent, lambda _, *dots: [_warned(*dots)])
+batching.primitive_batchers[_tangent] = lambda dots, axes: (_tangent.bind(*dots), axes[0])
+ad.deflinear2(_tangent, _refuse)
