@@ -1,0 +1,1 @@
+"""`optimum`: the least weighted sum, with derivatives from the conditions of optimality."""
