@@ -25,6 +25,7 @@ from jmopso.core.variables import Binary, Choice, Integer, Permutation, Real
 from jmopso.fronts import choose
 from jmopso.fronts.front_files import read_fronts
 from jmopso.host.campaign import Campaign
+from jmopso.implicit.optimum import optimum
 from jmopso.papers.periodic import periodic_points
 from jmopso.problems.pymoo_adapter import from_pymoo, to_pymoo
 from jmopso.run.api import minimize, sweep
@@ -75,6 +76,7 @@ __all__ = [
     "indicators",
     "load",
     "minimize",
+    "optimum",
     "pareto",
     "parts",
     "periodic_points",

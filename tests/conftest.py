@@ -29,6 +29,7 @@ def compilation_cache(tmp_path_factory):
 # These would take `make test` past 10 minutes. `make test-slow` runs them.
 SLOW = (
     "test_a_checkpoint_of_the_second_release",
+    "test_a_closure_and_a_second",
     "test_a_generation_is_told",
     "test_a_half_finished_checkpoint",
     "test_a_hang_and_a_crash",
@@ -37,9 +38,14 @@ SLOW = (
     "test_a_page_runs_as_one_script",
     "test_a_slope_follower",
     "test_a_whole_run_lowers_for_cuda_and_tpu[20-",
+    "test_a_thousand_variables_need",
     "test_all_kinds_with_limits",
     "test_any_budget_is_spent",
+    "test_args_may_hold_a_model",
+    "test_args_weights_and_bounds",
     "test_ask_and_tell_go_on",
+    "test_both_sides_of_a_kink",
+    "test_curved_and_repeated",
     "test_every_point_that_is_evaluated_is_a",
     "test_extreme_sizes[300-",
     "test_four_devices",
@@ -69,6 +75,8 @@ SLOW = (
     "test_two_processes",
     "test_two_turned_valleys_in_many_variables[idle",
     "test_values_belong_to_their_orders",
+    "test_where_there_is_no_derivative",
+    "test_whole_numbers_are_held",
     "test_without_jit",
 )
 

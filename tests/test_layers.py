@@ -11,7 +11,7 @@ ROWS = [
     "storage",
     "host",
     "run",
-    "fronts",
+    "fronts implicit",
     "plots",
     "study",
     "papers",
