@@ -18,7 +18,7 @@ Maker = Callable[[list], Program]  # from the data
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def following(make: Maker, data: list, local: Local, is_settled: jax.Array) -> tuple[Pair, jax.Array]:
     """The optimum and its prices as a function of the data, and whether any derivative asked of it exists."""
-    return (local.u, local.prices), jnp.bool_(True)
+    return (local.u, local.prices), is_settled | True  # batched under vmap, as the rule's flag is
 
 
 @jax.default_matmul_precision("highest")
@@ -53,7 +53,7 @@ def _tangents(make: Maker, primals: tuple, tangents: tuple) -> tuple:
         (abs(a) + 1) * signs(i + 1, a.size)[0].reshape(a.shape).astype(a.dtype) for i, a in enumerate(still)
     ]
     is_smooth = _keeps_touching(program_of, local, touching, lax.stop_gradient(moved(probe)[0]), still, probe)
-    is_strict = jnp.isfinite(solved(None, signs(len(z)).astype(z.dtype))).all()
+    is_strict = jnp.isfinite(solved(None, jnp.asarray(signs(len(z)), z.dtype))).all()
     exists = is_settled & is_smooth & is_strict
 
     def spoiled(dot: jax.Array) -> jax.Array:

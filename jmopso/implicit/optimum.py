@@ -78,14 +78,14 @@ def _optimum(problem: Problem, weights: jax.Array, start: jax.Array | None) -> t
         return jnp.concatenate([f @ prices, constraints[0], equalities[0]])
 
     first, data = _hoisted(lambda: _best_point(problem, space, prices, start))
-    x, is_found, has_derivative = first(lax.stop_gradient(data)), (weights >= 0).all() & weights.any(), True
+    x, has_derivative = first(lax.stop_gradient(data)), jnp.bool_(True)
     if len(real):
         if not is_differentiable(lambda rows: outputs(rows[0]), problem.n_var):
             raise TypeError(
                 "optimum needs jax.grad of the problem's functions, which a callback or while_loop lacks"
             )
         x, has_derivative = _refined(outputs, x, space)
-    is_found &= _is_feasible(outputs, lax.stop_gradient(x), space)
+    is_found = (weights >= 0).all() & weights.any() & _is_feasible(outputs, lax.stop_gradient(x), space)
     factor = jnp.where(is_found, 1, jnp.nan).astype(x.dtype)
 
     def decoded(exact: jax.Array, smooth: jax.Array) -> jax.Array:
@@ -173,7 +173,8 @@ def _summed(problem: Problem, prices: jax.Array) -> Problem:
     joint = [name for name in ("constraints", "equalities") if getattr(problem, name) is True]
 
     def objective(x: Any, *_: Any) -> Any:
-        values = functions.read(functions.outputs(x), (len(jax.tree.leaves(x)[0]),) * problem.batched)
+        batch = jax.tree.leaves(x)[0].shape[:1] if problem.batched else ()
+        values = functions.read(functions.outputs(x), batch)
         return (values.f @ prices, *(getattr(values, name) for name in joint)) if joint else values.f @ prices
 
     vars(summed).update(objectives=objective, n_obj=1, maximize=False, names=None)

@@ -17,9 +17,8 @@ def not_reversible(result: Result) -> Result:
     leaves, structure = jax.tree.flatten(result)
     is_float = [jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves]
     marked = iter(_marked([leaf for leaf, flag in zip(leaves, is_float, strict=True) if flag]))
-    return structure.unflatten(
-        next(marked) if flag else leaf for leaf, flag in zip(leaves, is_float, strict=True)
-    )
+    leaves = [next(marked) if flag else leaf for leaf, flag in zip(leaves, is_float, strict=True)]
+    return jax.tree.unflatten(structure, leaves)
 
 
 @jax.custom_jvp

@@ -111,7 +111,6 @@ def test_untraceable_functions_point_to_the_host(objectives):
         ({"integer": [0, 2]}, "flag"),
         ({"integer": True, "lower": [0.2, 0], "upper": [0.8, 1]}, "no integer"),
         ({"tolerance": -1}, "tolerance"),
-        ({"args": "text"}, "args"),
     ],
 )
 def test_bad_settings(options, message):

@@ -41,6 +41,14 @@ def test_a_closure_and_a_second_derivative():
     assert jax.grad(jax.grad(root))(8.0) == pytest.approx(-2 / 9 * 8 ** (-5 / 3), rel=1e-3)
 
 
+def test_a_gradient_of_many_optima():
+    def total(a):
+        problem = Problem(parabolas, [-5], [5], args=a)
+        return jax.vmap(lambda w: optimum(problem, [1, w], start=[0])[0][0])(jnp.array([1.0, 3.0])).sum()
+
+    assert jax.grad(total)(2.0) == pytest.approx(0.5 + 0.75)
+
+
 def test_a_constraint_pulls():
     def corner(a):
         problem = Problem(lambda x, a: x, [0, 0], 5, constraints=lambda x, a: a - x.sum(), args=a)
@@ -100,7 +108,7 @@ def test_whole_numbers_are_held_and_a_log_scale_reaches_its_bound():
         return (n - 3.2) ** 2 + (x["y"] - a * n - x["rate"]) ** 2, -x["rate"]
 
     def best(a):
-        x, _ = optimum(Problem(both, variables=variables, args=a), [1, 1], start={"n": 3, "rate": 1, "y": 0})
+        x, _ = optimum(Problem(both, variables=variables, args=a), [1, 1])
         return x["y"], x
 
     slope, x = jax.grad(best, has_aux=True)(0.5)
