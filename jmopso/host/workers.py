@@ -31,6 +31,7 @@ class Workers:
         executor: Any,
     ) -> None:
         self._records, self._search, self._key, self._is_own = records, search, key, executor is None
+        search.flying.clear()  # a campaign's pending trials in the ledger are not ours to wait for
         self._ready: queue.SimpleQueue = queue.SimpleQueue()
         self._done: queue.SimpleQueue = queue.SimpleQueue()
         self._halt, self._closing, self._lock = threading.Event(), threading.Event(), threading.Lock()

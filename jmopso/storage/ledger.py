@@ -238,7 +238,7 @@ def is_near(problem: Problem, rows: np.ndarray, point: np.ndarray) -> np.ndarray
 
 
 def _is_pending(entry: Entry) -> re.Match | None:
-    return re.fullmatch(r"pending (\d+)", entry) if isinstance(entry, str) else None
+    return re.fullmatch(r"pending\s+(\d+)", entry, re.IGNORECASE) if isinstance(entry, str) else None
 
 
 def _columns(problem: Problem) -> Columns:

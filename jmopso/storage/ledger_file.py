@@ -85,7 +85,8 @@ class LedgerFile:
         """Write a row in the place of the one with that error, whose other cells stay."""
         self._widened([row])
         self._load()
-        place = next((old for old in self.rows if old[self._columns.error].strip() == error), None)
+        errors = [" ".join(old[self._columns.error].lower().split()) for old in self.rows]
+        place = self.rows[errors.index(error)] if error in errors else None
         if place is None:
             self.rows.append(place := {})
         place.update({name: self._encodable(cell) for name, cell in row.items()})

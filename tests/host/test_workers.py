@@ -162,6 +162,18 @@ def test_bad_settings_name_the_cure(options, cure):
         jmopso.minimize(**{"problem": problem(lambda x: x), "algorithm": SWARM} | options)
 
 
+def test_a_campaigns_ledger_is_built_on_and_its_pending_trial_is_kept(tmp_path):
+    campaign = jmopso.Campaign(problem(None), SWARM, evaluations=20, ledger=tmp_path / "runs.csv")
+    first, second = campaign.ask(), campaign.ask()
+    campaign.tell(first, [-1, -1])
+    with ThreadPoolExecutor(2) as pool:
+        options = {"workers": 2, "executor": pool, "ledger": tmp_path / "runs.csv"}
+        result = jmopso.minimize(problem(lambda x: x), SWARM, evaluations=20, **options)
+    assert (
+        result.evaluations == 20 and result.front()[1].tolist() == [[-1, -1]] and campaign.pending == [second]
+    )
+
+
 def test_a_sweep_takes_no_workers():
     with pytest.raises(ValueError, match="minimize for each key"):
         jmopso.sweep(problem(lambda x: x), seeds=2, workers=2)
