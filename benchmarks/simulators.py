@@ -79,7 +79,7 @@ def seconds_to_choose(calls: int) -> float:
 
 def busy(write):
     tools = {
-        f"the default, `workers={WORKERS}`": lambda seed: ours(seed, workers=WORKERS),
+        f"the default, workers={WORKERS}": lambda seed: ours(seed, workers=WORKERS),
         "the default, in step on an executor": in_step,
         "Optuna's NSGA-II": lambda seed: theirs(optuna.samplers.NSGAIISampler(seed=seed)),
         "Optuna's TPE": lambda seed: theirs(optuna.samplers.TPESampler(seed=seed, constant_liar=True)),
@@ -98,7 +98,7 @@ def few(write):
     found = {
         "the default": scores(task, seeds=MANY_SEEDS),
         "Optuna's TPE": [share(task, tpe(task, seed)) for seed in range(MANY_SEEDS)],
-        "Optuna's `GPSampler`": record.read()["tuning", "GP"],
+        "Optuna's GPSampler": record.read()["tuning", "GP"],
     }
     rows = [[name, len(each), f"{np.mean(each):.3f}", f"{min(each):.3f}"] for name, each in found.items()]
     publish("simulators.md", "few", [["", "seeds", "mean score", "worst"], *rows], "", write)
