@@ -35,7 +35,7 @@ def signatures():
         found[name] = [
             ("" if p.kind is p.KEYWORD_ONLY else f"{place}:")
             + p.name
-            + ("" if p.default is p.empty else "=" + re.sub(r" at 0x\w+| ", "", repr(p.default)))
+            + ("" if p.default is p.empty else "=" + re.sub(r" at 0x\w+| from '.*'| ", "", repr(p.default)))
             for place, p in enumerate(parameters)
         ]
     return found
