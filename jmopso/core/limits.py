@@ -30,7 +30,8 @@ def free_limits(problem: Problem | None) -> Limits | None:
 
 
 def _forward(function: Callable) -> Callable:
-    return lambda x: jax.jvp(function, (x,), (x,))
+    """Under `vmap`, where a `custom_vjp` refuses as it is traced and not only when it runs."""
+    return lambda x: jax.vmap(lambda v: jax.jvp(function, (x,), (v,)))(x[None])
 
 
 def _nothing(*_: Any) -> tuple:

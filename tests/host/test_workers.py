@@ -201,7 +201,9 @@ def test_on_a_dask_cluster_whose_worker_dies(tmp_path):
 
 
 RUN = """
-import os, time, jmopso
+import os, signal, time, jmopso
+
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits it ignored
 
 def simulate(x):
     with open("calls", "a") as log:
