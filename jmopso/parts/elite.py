@@ -136,17 +136,18 @@ def moved(draws: Draws, members: Members, partners: jax.Array, move: jax.Array) 
 
 def jumps(draws: Draws, rows: jax.Array, space: Space, progress: jax.Array) -> jax.Array:
     """Cauchy steps in one variable of the flagged rows: mostly a twentieth of its range, now and then all."""
-    length, variable = jump_lengths(draws, rows, space.n_var, progress)
-    return jnp.where(variable, length[:, None] * space.width, 0)
-
-
-def jump_lengths(
-    draws: Draws, rows: jax.Array, n_var: int, progress: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """As shares of a range, and the variable that each is in."""
     chance, u, which = draws.uniforms(3, rows.shape)
-    rows &= chance < 0.8 * n_var / (n_var + 3) * (1 - progress**2)
-    return settled(jnp.where(rows, 0.05 * jnp.tan(np.pi * (u - 0.5)), 0)), one_variable(which, n_var)
+    length = settled(jnp.where(rows & (chance < jump_odds(space.n_var, progress)), jump_length(u), 0))
+    return jnp.where(one_variable(which, space.n_var), length[:, None] * space.width, 0)
+
+
+def jump_odds(n_var: int, progress: jax.Array) -> jax.Array:
+    return 0.8 * n_var / (n_var + 3) * (1 - progress**2)
+
+
+def jump_length(lot: jax.Array) -> jax.Array:
+    """As a share of a range."""
+    return 0.05 * jnp.tan(np.pi * (lot - 0.5))
 
 
 def one_variable(lot: jax.Array, n_var: int) -> jax.Array:

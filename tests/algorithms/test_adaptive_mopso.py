@@ -50,7 +50,7 @@ def test_one_step_against_plain_loops():
         numbers(draws, 3, N),
         numbers(draws, 1, N, D),
     )
-    (chosen, repeats, blur), (jumping, u, where) = numbers(draws, 3, N), numbers(draws, 3, N)
+    jumping, u, where, repeats, blur = numbers(draws, 5, N)
     x = elite.best.x
     for i in range(N):
         partners = []
@@ -71,13 +71,21 @@ def test_one_step_against_plain_loops():
             (x[i] + (1.25 * r[i] - 0.25) * (x[leader] - x[i]), 1),
         ][moves[i]]
         expected = np.where((changing[i] < share) | (np.arange(D) == int(which[i] * D)), target, x[i])
-        if chosen[i] < 0.56 and jumping[i] < 0.8 * D / (D + 3) * (1 - progress**4):
+        if (i + jumping[i]) / N < 0.56 * 0.8 * D / (D + 3) * (1 - progress**4):
             jump, expected = 0.05 * np.tan(np.pi * (u[i] - 0.5)), x[i].copy()
             if repeats[i] < 0.5:
-                known = after.jumps.known[int(np.clip(-np.log2(abs(jump)), 0, 7))]
+                octave = int(np.clip(-np.log2(abs(jump)), 0, 7))
+                own = after.jumps.own[int(where[i] * D), octave]
+                known = own if own > 0 and repeats[i] < 0.25 else after.jumps.known[octave]
                 jump = np.sign(jump) * known * (0.95 + 0.1 * blur[i])
             expected[int(where[i] * D)] += 4 * jump
         close(state.x[i], expected.clip(-2, 2))
+
+
+def test_a_jump_that_betters_one_objective_alone_is_remembered():
+    problem = jmopso.Problem(lambda x: (x[0], 1 - x[0] + abs(x[1:] - 0.3).sum()), np.zeros(4), 1)
+    own = jmopso.minimize(problem, OnlyBreeding(), steps=20, record=lambda s: s.memory.parts[0].jumps.own)
+    assert own.history[-1].any(axis=1).tolist() == [False, True, True, True]
 
 
 def test_the_first_two_steps_are_mostly_flight():

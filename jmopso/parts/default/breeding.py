@@ -79,7 +79,7 @@ class Breeding(NamedTuple):
             credit=none,
             tries=none,
             rate=none[0],
-            jumps=Jumps.begin(rows, none.dtype),
+            jumps=Jumps.begin(rows, space.n_var, none.dtype),
             relaxed=None if members.values is None else Relaxed.begin(members),
             breeders=indices(count) if rows != size or is_discrete else None,
             climbers=Climbers.begin(members, count) if space.layout.orders else None,
@@ -121,12 +121,12 @@ class Breeding(NamedTuple):
         rewards = jnp.where(kept & new.finite, elite.rewards(new, parents, members.points, state.progress), 0)
         credit, tries = elite.credited(self.credit, self.tries, move, rewards)
         has_won = outcome.is_bred & kept & new.dominates(parents)
-        margins = jnp.where(has_won, ((parents.f - new.f) / members.scale[1]).min(axis=1), 0)
-        gain = jnp.where(parents.violation == 0, margins, 0).max().clip(max=1)
+        margins = jnp.where(has_won[:, None], (parents.f - new.f) / members.scale[1], 0)
+        gain = jnp.where(parents.violation == 0, margins.min(axis=1), 0).max().clip(max=1)
         bred = pairs.count(outcome.is_bred).astype(gain.dtype)
         rate = self.rate + (gain - bred * self.rate) / (_MEMORY * new.size)
         climbers = self.climbers and self.climbers.learned(state, born, outcome.is_bred, members.points)
-        jumps = self.jumps.learned(margins)
+        jumps = self.jumps.learned(margins.sum(axis=1))  # one variable may leave some objectives as they were
         part = Breeding(self.move, credit, tries, rate, jumps, relaxed, self.breeders, climbers)
         return outcome._replace(members=members), part
 

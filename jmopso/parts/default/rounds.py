@@ -12,7 +12,7 @@ from jmopso.kernels.pairs import indices
 from jmopso.parts.default.walker import LINE, reals
 
 _MOST_WALKERS = 8  # more would each get too few rounds to learn their curvature
-_LEFT_TO_OTHERS = 0.08  # of a step's rows, so that there is a gain to compare with
+_LEFT_TO_OTHERS = 0.15  # of a step's rows, so that jumps go on and there is a gain to compare with
 _MENDING = 0.1  # of a step's rows, and as many again if they are spare
 
 
