@@ -17,6 +17,7 @@ from jmopso.parts.default import (
     Breeding,
     Flips,
     Followers,
+    Late,
     Model,
     Outcome,
     Part,
@@ -38,7 +39,7 @@ class Chain(NamedTuple):
     request: Request
     is_bred: jax.Array  # which of the rows being evaluated are the elite's children
     rows: jax.Array  # how many of them the budget pays for
-    late: Members | None = None  # points that were evaluated apart from the step
+    late: Late | None = None
 
     @property
     def best(self) -> Points:
@@ -119,7 +120,7 @@ class AdaptiveMOPSO(Algorithm[Chain]):
                 x=jnp.where(state.space.layout.is_order()[None, :], state.space.snap(new.x), new.x)
             )
         born = Members(new, jnp.zeros_like(new.x), jnp.zeros(new.size, jnp.int32), values)
-        outcome = Outcome(born, chain.members, chain.request, chain.is_bred)
+        outcome = Outcome(born, chain.members, chain.request, chain.is_bred, state.active & ~new.finite)
         for part in reversed(chain.parts):
             outcome, part = part.learned(outcome, state)
             parts.append(part)

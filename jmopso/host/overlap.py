@@ -16,6 +16,7 @@ from jmopso.core.request import Answer
 from jmopso.core.state import State
 from jmopso.host.records import Records
 from jmopso.host.search import PATIENCE, Named, Search
+from jmopso.parts.default import Late
 from jmopso.parts.elite import Members
 
 _OVERDUE = 10  # usual calls' times, after which a step goes on without a row
@@ -85,15 +86,18 @@ class Overlapping(Search):
     def _with_late(self, state: State, points: dict[bytes, np.ndarray]) -> State:
         (x, found), size = self._table(points), self.algorithm.size
         f = found.f * np.where(self._problem.maximize, -1, 1)
-        rows = best_rows(x, f, found.violation, size)
+        has_failed = ~(np.isfinite(f).all(axis=1) & np.isfinite(found.violation))
+        rows = np.r_[best_rows(x, f, found.violation, size), np.flatnonzero(has_failed)][:size]
 
         def padded(column: np.ndarray, blank: Any) -> Any:
             return np.concatenate(
                 [column[rows], np.broadcast_to(blank, (size - len(rows), *column.shape[1:]))]
             )
 
-        late = Points(padded(x, np.asarray(state.x)[0]), padded(f, np.inf), padded(found.violation, np.inf))
+        f, violation = np.where(has_failed[:, None], np.inf, f), np.where(has_failed, np.inf, found.violation)
+        born = Points(padded(x, np.asarray(state.x)[0]), padded(f, np.inf), padded(violation, np.inf))
         limits = np.hstack(found[2:])
         values = padded(np.where(np.isfinite(limits), limits, 0), 0.0) if limits.shape[1] else None
-        members = Members(late, 0 * late.x, padded(np.zeros(len(x), np.int32), np.int32(0)), values)
-        return dataclasses.replace(state, memory=state.memory._replace(late=members))
+        members = Members(born, 0 * born.x, padded(np.zeros(len(x), np.int32), np.int32(0)), values)
+        late = Late(members, padded(has_failed, False))
+        return dataclasses.replace(state, memory=state.memory._replace(late=late))

@@ -31,6 +31,13 @@ def carried_out(campaign, function, in_flight, seed=0):
         campaign.tell(told[-1], function(told[-1].x))
 
 
+@pytest.mark.parametrize("in_flight", [1, 8])
+def test_a_failing_region_that_looks_best_does_not_take_the_budget(in_flight):
+    campaign = Campaign(BOX, evaluations=120)
+    carried_out(campaign, lambda x: None if x[1] < 0.3 else (x[0], 1 - x[0] + x[1:].sum()), in_flight)
+    assert campaign.result().failures < 80  # the optimum is on its edge, so half may well fail
+
+
 @pytest.mark.parametrize("in_flight", [1, 8, 120])
 def test_the_default_never_waits_or_repeats_and_keeps_true_values(in_flight):
     campaign = Campaign(BOX, evaluations=120)

@@ -57,9 +57,28 @@ def test_the_cubic_model_is_scipys():
     x, asked = floats(30, 3), floats(7, 3)
     y = np.c_[np.sin(3 * x).sum(axis=1), x[:, 0]]
     padded = np.r_[x, x[:5]], np.r_[y, np.full((5, 2), np.inf, "f4")]
-    expected, nearest = cubic.fitted(*map(jnp.asarray, padded), space_of(3))(asked)
+    expected, _, nearest, _ = cubic.fitted(*map(jnp.asarray, padded), space_of(3))(asked)
     np.testing.assert_allclose(expected, interpolate.RBFInterpolator(x, y, kernel="cubic")(asked), atol=3e-3)
     np.testing.assert_allclose(nearest, [min(np.linalg.norm(a - b) for b in x) for a in asked], atol=1e-3)
+
+
+def test_the_models_doubt_grows_away_from_its_points_and_is_of_the_size_of_its_errors():
+    x, asked = floats(40, 2), floats(200, 2)
+    believed = cubic.fitted(jnp.asarray(x), jnp.sin(6 * x + x[:, ::-1]), space_of(2))
+    belief = believed(asked)
+    error, spread = abs(belief.mean - np.sin(6 * asked + asked[:, ::-1])), np.asarray(belief.spread)
+    assert (error < 2 * spread).mean() > 0.9 and np.median(spread) < 10 * np.median(error)
+    assert believed(x).spread.max() < 0.1 * np.median(spread) < 0.01 * believed(x + 2).spread.min()
+
+
+def test_the_model_expects_failure_beside_failures_and_caps_a_dreadful_value():
+    x = np.linspace(0, 1, 11, dtype="f4")[:, None]
+    y = np.where(x > 0.75, np.nan, np.where(x == 0, 1e9, np.c_[x, 1 - x])).astype("f4")
+    belief = cubic.fitted(jnp.asarray(x), jnp.asarray(y), space_of(1, objectives=lambda x: (x[0], -x[0])))(
+        np.array([[0.55], [0.72], [0.78]], "f4")
+    )
+    assert belief.may_fail.tolist() == [False, False, True]
+    np.testing.assert_allclose(belief.mean[0], [0.55, 0.45], atol=0.01)
 
 
 def test_gains_and_picks_against_loops():

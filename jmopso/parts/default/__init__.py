@@ -4,7 +4,7 @@ from jmopso.core.request import Request
 from jmopso.parts.default.additive import Additive
 from jmopso.parts.default.averages import Averages, Task
 from jmopso.parts.default.breeding import Breeding, Relaxed
-from jmopso.parts.default.chain import Batch, Outcome, Part, Share
+from jmopso.parts.default.chain import Batch, Late, Outcome, Part, Share
 from jmopso.parts.default.climbers import Climbers
 from jmopso.parts.default.clouds import Clouds, Tally
 from jmopso.parts.default.curvature import Dense, Limited
@@ -22,6 +22,7 @@ __all__ = [
     "Breeding",
     "Flips",
     "Followers",
+    "Late",
     "Model",
     "Outcome",
     "Part",

@@ -18,7 +18,7 @@ from jmopso.kernels.draws import Draws
 from jmopso.kernels.pairs import indices, take
 from jmopso.parts import elite
 from jmopso.parts.default import references
-from jmopso.parts.default.chain import Batch, Outcome
+from jmopso.parts.default.chain import Batch, Late, Outcome
 from jmopso.parts.default.climbers import Climbers
 from jmopso.parts.default.jumps import Jumps
 from jmopso.parts.elite import Members
@@ -130,8 +130,8 @@ class Breeding(NamedTuple):
         part = Breeding(self.move, credit, tries, rate, jumps, relaxed, self.breeders, climbers)
         return outcome._replace(members=members), part
 
-    def informed(self, late: Members, members: Members, state: State) -> tuple[Members, "Breeding"]:
-        members, relaxed, _ = self._selected(late, members, state)
+    def informed(self, late: Late, members: Members, state: State) -> tuple[Members, "Breeding"]:
+        members, relaxed, _ = self._selected(late.born, members, state)
         return members, self._replace(relaxed=relaxed)
 
     def _selected(self, born: Members, members: Members, state: State) -> tuple[Members, Any, jax.Array]:

@@ -56,10 +56,18 @@ class Outcome(NamedTuple):
     members: Members
     request: Request  # answered
     is_bred: jax.Array
+    has_failed: Any = False  # a row may also be empty because it was not due, or a part kept it out
 
     def without(self, rows: jax.Array) -> "Outcome":
         """With the flagged rows kept out of the competition."""
         return self._replace(born=self.born._replace(points=self.born.points.only(~rows)))
+
+
+class Late(NamedTuple):
+    """Points that were evaluated apart from any step."""
+
+    born: Members
+    has_failed: Any
 
 
 class Part(Protocol):

@@ -1,6 +1,7 @@
-"""Interpolation by cubic radial basis functions with a linear tail."""
+"""Interpolation by cubic radial basis functions with a linear tail, and how far off it may be."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,18 +11,25 @@ from jmopso.core.space import Space
 from jmopso.parts.default.features import features
 
 _MOST_LINEAR_TERMS = 120
+_CAP = 4.0  # an objective counts as at most this many times as far above its best as its median is
 
 
-def fitted(
-    x: jax.Array, outputs: jax.Array, space: Space
-) -> Callable[[jax.Array], tuple[jax.Array, jax.Array]]:
-    """From positions to their expected outputs, and their distance to the nearest row that is finite."""
-    known = jnp.isfinite(outputs).all(axis=1, keepdims=True)
+class Belief(NamedTuple):
+    mean: jax.Array  # (rows, outputs)
+    spread: jax.Array
+    nearest: jax.Array  # the distance to a point that was tried
+    may_fail: jax.Array  # that point failed
+
+
+def fitted(x: jax.Array, outputs: jax.Array, space: Space) -> Callable[[jax.Array], Belief]:
+    """Rows of `outputs` are infinite if they are unused, and NaN if their evaluation failed."""
+    known, has_failed = jnp.isfinite(outputs).all(axis=1, keepdims=True), jnp.isnan(outputs[:, :1])
     used, sites = known.astype(x.dtype), features(x, space)
-    centre = (sites * used).sum(axis=0, keepdims=True) / divisor(used.sum())
-    radius = divisor(jnp.sqrt(jnp.sum((sites - centre) ** 2 * used) / divisor(used.sum())))
-    sites, values = (sites - centre) / radius, jnp.where(known, outputs, 0)
-    level = values.sum(axis=0, keepdims=True) / divisor(used.sum())
+    count = divisor(used.sum())
+    centre = (sites * used).sum(axis=0, keepdims=True) / count
+    radius = divisor(jnp.sqrt(jnp.sum((sites - centre) ** 2 * used) / count))
+    sites, values = (sites - centre) / radius, jnp.where(known, _capped(outputs, space.n_obj), 0)
+    level = values.sum(axis=0, keepdims=True) / count
 
     def tail(u: jax.Array) -> jax.Array:
         return jnp.concatenate(
@@ -31,15 +39,32 @@ def fitted(
     terms, smoothing = tail(sites) * used, 0.3 if space.traits.noisy else 1e-4
     kernel = _distances(sites, sites) ** 3 * used * used.T + jnp.diag(1 - used[:, 0] + smoothing)
     system = jnp.block([[kernel, terms], [terms.T, -1e-3 * jnp.eye(terms.shape[1], dtype=terms.dtype)]])
-    weights = jnp.linalg.solve(system, jnp.pad((values - level) * used, ((0, terms.shape[1]), (0, 0))))
+    targets = jnp.pad((values - level) * used, ((0, terms.shape[1]), (0, 0)))
+    weights = jnp.linalg.solve(system, targets)
+    # Read as a Gaussian process, the variance grows by about this for each cubed distance from the data.
+    roughness = (weights * targets).sum(axis=0, keepdims=True).clip(min=0) / count
 
-    def expected(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def believed(x: jax.Array) -> Belief:
         u = (features(x, space) - centre) / radius
         apart = _distances(u, sites)
-        nearest = jnp.where(known.T, apart, jnp.inf).min(axis=1) * radius
-        return level + jnp.concatenate([apart**3, tail(u)], axis=1) @ weights, nearest
+        to_known, to_failed = (jnp.where(rows.T, apart, jnp.inf).min(axis=1) for rows in (known, has_failed))
+        return Belief(
+            mean=level + jnp.concatenate([apart**3, tail(u)], axis=1) @ weights,
+            spread=jnp.sqrt(roughness * jnp.where(known.any(), to_known, 0)[:, None] ** 3),
+            nearest=jnp.minimum(to_known, to_failed) * radius,
+            may_fail=to_failed < to_known,  # a tie is an overdue call that has come back since
+        )
 
-    return expected
+    return believed
+
+
+def _capped(outputs: jax.Array, n_obj: int) -> jax.Array:
+    """So that a few dreadful values do not bend the fit among the good ones."""
+    f = jnp.where(jnp.isfinite(outputs[:, :n_obj]), outputs[:, :n_obj], jnp.inf)
+    ordered, middle = jnp.sort(f, axis=0), jnp.isfinite(f[:, 0]).sum(dtype=jnp.int32) // 2
+    best, median = ordered[0], ordered[middle]
+    cap = jnp.where(median > best, best + _CAP * (median - best), jnp.inf)
+    return outputs.at[:, :n_obj].set(jnp.minimum(f, cap[None, :]))
 
 
 def _distances(a: jax.Array, b: jax.Array) -> jax.Array:

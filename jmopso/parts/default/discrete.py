@@ -14,7 +14,7 @@ from jmopso.kernels.draws import Draws, pcg4d
 from jmopso.parts import elite
 from jmopso.parts.default import flips, screening
 from jmopso.parts.default.additive import Additive
-from jmopso.parts.default.chain import Batch, Outcome, advance
+from jmopso.parts.default.chain import Batch, Late, Outcome, advance
 from jmopso.parts.elite import Members
 
 SLOTS = 2**15
@@ -71,9 +71,9 @@ class Flips(NamedTuple):
             credit=self.credit and self.credit.learned(outcome),
         )
 
-    def informed(self, late: Members, members: Members, state: State) -> tuple[Members, "Flips"]:
-        state = dataclasses.replace(state, due=late.points.finite)
-        return members, self._replace(seen=noted(self.seen, late.points, state))
+    def informed(self, late: Late, members: Members, state: State) -> tuple[Members, "Flips"]:
+        state = dataclasses.replace(state, due=late.born.points.finite)
+        return members, self._replace(seen=noted(self.seen, late.born.points, state))
 
 
 def noted(seen: jax.Array, new: Points, state: State) -> jax.Array:

@@ -12,7 +12,7 @@ from jmopso.kernels.compiler import either, when
 from jmopso.kernels.draws import Draws, below
 from jmopso.kernels.pairs import count, indices, take
 from jmopso.parts.default import cubic, discrete, flips, screening
-from jmopso.parts.default.chain import Batch, Outcome, Share
+from jmopso.parts.default.chain import Batch, Late, Outcome, Share
 from jmopso.parts.elite import Members, one_variable, survivors
 
 _POINTS_KEPT = 250
@@ -40,7 +40,7 @@ class Sample(NamedTuple):
 
 class Model(NamedTuple):
     x: jax.Array  # newest first
-    outputs: jax.Array  # not finite in an unused row
+    outputs: jax.Array  # infinite in an unused row, and NaN in one that failed
     is_own: jax.Array  # which of the rows being evaluated it picked
     share: Share
 
@@ -55,44 +55,49 @@ class Model(NamedTuple):
         # It fades out as a step grows to the whole elite, so that no budget is a cliff.
         is_due, share = self.share.waited(most=1 - rows / members.points.size)
         is_own = is_due & (indices(rows).astype(batch.x.dtype) + draws.uniform(()) < _SCREENED * rows)
-        x = when(is_due, lambda: self.picks(series, members, rows, batch.seen, state.space), batch.x)
+        daring = 1 - state.progress
+        x = when(is_due, lambda: self.picks(series, members, rows, batch.seen, state.space, daring), batch.x)
         return batch.taken(is_own, x), self._replace(is_own=is_own, share=share)
 
     def learned(self, outcome: Outcome, state: State) -> tuple[Outcome, "Model"]:
         own = self.is_own & outcome.born.points.finite
         share = either(own.any(), self.share.judged(outcome, own, count(own)), self.share)
-        return outcome, self.knowing(outcome.born, state.space)._replace(share=share)
+        return outcome, self.knowing(outcome.born, state.space, outcome.has_failed)._replace(share=share)
 
-    def informed(self, late: Members, members: Members, state: State) -> tuple[Members, "Model"]:
-        return members, self.knowing(late, state.space)
+    def informed(self, late: Late, members: Members, state: State) -> tuple[Members, "Model"]:
+        return members, self.knowing(late.born, state.space, late.has_failed)
 
     def hoping(self, members: Members, x: jax.Array, count: jax.Array, space: Space) -> Members:
         """As if the first `count` rows had the values that it expects, so that it picks elsewhere."""
-        outputs = cubic.fitted(self.x, self.outputs, space)(x)[0]
+        outputs = cubic.fitted(self.x, self.outputs, space)(x).mean
         is_hoped = (indices(len(x)) < count) & jnp.isfinite(outputs).all(axis=1)
         values = None if members.values is None else outputs[:, space.n_obj :]
         points = screening.candidates(x, outputs, space).only(is_hoped)
         return survivors(Members(points, jnp.zeros_like(x), 0 * indices(len(x)), values), members)[0]
 
-    def knowing(self, born: Members, space: Space) -> "Model":
+    def knowing(self, born: Members, space: Space, has_failed: Any = False) -> "Model":
         x = jnp.concatenate([space.snap(born.points.x), self.x])
-        outputs = jnp.concatenate([born.outputs, self.outputs])
-        x, outputs = take((x, outputs), pairs.rows_of(outputs[:, 0] < jnp.inf)[: len(self.x)])
+        outputs = jnp.where(jnp.reshape(has_failed, (-1, 1)), jnp.nan, born.outputs)
+        outputs = jnp.concatenate([outputs, self.outputs])
+        x, outputs = take((x, outputs), pairs.rows_of(outputs[:, 0] != jnp.inf)[: len(self.x)])
         return self._replace(x=x, outputs=outputs)
 
-    def picks(self, series: Any, members: Members, rows: int, seen: Any, space: Space) -> jax.Array:
-        """The children that the model expects most of, best first."""
-        expected, span = cubic.fitted(self.x, self.outputs, space), members.scale[1]
+    def picks(
+        self, series: Any, members: Members, rows: int, seen: Any, space: Space, daring: Any = 0
+    ) -> jax.Array:
+        """The children that gain most if each objective beats its mean by `daring` spreads, best first."""
+        believed, span = cubic.fitted(self.x, self.outputs, space), members.scale[1]
         size = max(_CHILDREN, 4 * rows)
         parents, a, b = members.points.x[_leading(series(_GENERATIONS), members, size)]
 
         def generation(index: jax.Array, parents: jax.Array) -> jax.Array:
             x = _brood(series(index), parents, a, b, space)
-            (outputs, nearest), hashes = expected(x), discrete.hashed(x)
-            is_known = (nearest < _APART) | (seen is not None and discrete.is_among(hashes, seen))
-            children = screening.candidates(x, outputs, space)
+            belief, hashes = believed(x), discrete.hashed(x)
+            is_known = (belief.nearest < _APART) | (seen is not None and discrete.is_among(hashes, seen))
+            children = screening.candidates(x, belief.mean, space)
+            children = children._replace(f=children.f - daring * belief.spread[:, : space.n_obj])
             score = screening.gains(children, members.points, span)
-            score = jnp.where(is_known, score - screening.PASSED_OVER, score)
+            score = jnp.where(is_known | belief.may_fail, score - screening.PASSED_OVER, score)
             best = screening.best_set(children, score, span, hashes, max(rows, _SURVIVORS))
             return x[best[indices(size) % len(best)]]
 
