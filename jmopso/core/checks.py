@@ -7,7 +7,7 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -44,6 +44,21 @@ def real_number(name: str, value: Any, least: float = -np.inf, most: float = np.
         limits = f" from {least:g} to {most:g}" if most < np.inf else f" of at least {least:g}"
         raise ValueError(f"{name} must be a finite number{limits if least > -np.inf else ''}, not {value!r}")
     return array if array.ndim else float(array)
+
+
+def by_objective(values: Any, names: Sequence[str], default: Any) -> Any:
+    """A mapping's values in the order of the objectives' names; anything else as it is."""
+    if not isinstance(values, Mapping):
+        return values
+    for name in values:
+        one_of("objective", name, names)
+    return [values.get(name, default) for name in names]
+
+
+def optional_path(name: str, value: Any) -> Any:
+    if not isinstance(value, str | os.PathLike | None):
+        raise TypeError(f"{name} must be a path, not {value!r}")
+    return value
 
 
 def one_of(name: str, value: Any, options: Iterable[str]) -> str:

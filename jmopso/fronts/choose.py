@@ -6,7 +6,6 @@ aspirations may be dicts by the objectives' names. With an array and `mask`, the
 """
 
 import contextlib
-from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -53,12 +52,8 @@ def nearest(front: Any, aspiration: Any, *, maximize: Any = False, mask: Any = N
 
 
 def _in_order(front: Any, values: Any, default: Any) -> Any:
-    if not isinstance(values, Mapping):
-        return values
     names = front.names if isinstance(front, Result) else list(getattr(front, "columns", ()))
-    for name in values:
-        checks.one_of("objective", name, names)
-    return [values.get(name, default) for name in names]
+    return checks.by_objective(values, names, default)
 
 
 class _Scaled:

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -61,8 +60,7 @@ class Campaign:
     ) -> None:
         self._algorithm = AdaptiveMOPSO() if algorithm is None else algorithm
         check_fit(self._algorithm, problem)
-        if not isinstance(ledger, str | os.PathLike | None):
-            raise TypeError(f"ledger must be a path, not {ledger!r}")
+        ledger = checks.optional_path("ledger", ledger)
         self._limits = Limits.read(None, checks.whole_number("evaluations", evaluations), False)
         self._key = np.asarray(checks.key_words(key))
         self._path = None if ledger is None else Path(ledger).absolute()

@@ -59,10 +59,8 @@ def descended(program: Program, u: jax.Array) -> Pair:
         u, has_gained = tried[gains.argmax()], gains.max() > 0
         values, slopes = measured(u)
         learned = now.curvature.updated(u - now.u, prices @ (slopes - now.slopes))
-        is_sound = jnp.stack([jnp.isfinite(leaf).all() for leaf in learned]).all()
-        moved = now._replace(
-            u=u, values=values, slopes=slopes, curvature=either(is_sound, learned, now.curvature)
-        )
+        learned = either(curvature.is_sound(learned), learned, now.curvature)
+        moved = now._replace(u=u, values=values, slopes=slopes, curvature=learned)
         is_miss = ~(gains.max() > eps * abs(now.values[0])) | (abs(u - now.u) <= eps * (abs(u) + eps)).all()
         return either(has_gained, moved, now)._replace(
             prices=prices.at[0].set(1),

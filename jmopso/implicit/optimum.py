@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -209,11 +209,7 @@ def _check_problem(problem: Problem) -> None:
 
 
 def _read_weights(weights: Any, problem: Problem) -> jax.Array:
-    if isinstance(weights, Mapping):
-        names = objective_names(problem.names, problem.n_obj)
-        for name in weights:
-            checks.one_of("objective", name, names)
-        weights = [weights.get(name, 0.0) for name in names]
+    weights = checks.by_objective(weights, objective_names(problem.names, problem.n_obj), 0.0)
     array = (jnp if has_tracer(weights) else np).asarray(weights, float_dtype())
     if array.shape != (problem.n_obj,):
         raise ValueError(

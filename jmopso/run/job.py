@@ -73,8 +73,7 @@ class Job:
             executor = executor.get_executor(pure=False)  # type: ignore[union-attr]
         if executor is not None and not hasattr(executor, "submit"):
             raise TypeError(f"executor must be a concurrent.futures.Executor, not {executor!r}")
-        if not isinstance(ledger, str | os.PathLike | None):
-            raise TypeError(f"ledger must be a path, not {ledger!r}")
+        ledger = checks.optional_path("ledger", ledger)
         self._problem, self._algorithm, self._progress, self._ledger = problem, algorithm, progress, ledger
         self._stops, self._seconds = read_stops(stop)
         self._has_stop = bool(self._stops) or self._seconds is not None

@@ -146,6 +146,11 @@ def identity(n: int, dtype: Any) -> Curvature:
     return Limited(jnp.ones((), dtype), *jnp.zeros((2, _PAIRS_KEPT, n), dtype))
 
 
+def is_sound(curvature: Curvature) -> jax.Array:
+    """An update by a step of no length, or by slopes that overflowed, is not."""
+    return jnp.stack([jnp.isfinite(leaf).all() for leaf in curvature]).all()
+
+
 def _damped(curvature: Curvature, step: jax.Array, change: jax.Array) -> jax.Array:
     """The change, mixed with the expected one just enough that B stays positive definite."""
     expected = curvature.times(step)

@@ -83,7 +83,7 @@ class Walker(NamedTuple):
 
         flatter = self.curvature.scaled(1 / share.clip(min=1))  # if the step was too short
         learned = flatter.updated(step, self.prices @ (slopes - self.slopes))
-        is_sound = jnp.stack([jnp.isfinite(leaf).all() for leaf in learned]).all() & self.prices.any()
+        is_sound = curvature.is_sound(learned) & self.prices.any()
         radius = jnp.where(share < 1, 0, self.radius).clip(min=2 * share.clip(min=1) * abs(step).max())
         return self._replace(
             x=jnp.concatenate([self.line(space), self.x[None]])[best],
