@@ -133,8 +133,9 @@ class Campaign:
                 with (ledger := Ledger(self._path, identity, fingerprint.describe(self._key[None]))).file:
                     self._records.use(ledger)
             with x64_mode(True):
+                pending = ledger.pending if ledger else {}
                 search = self._search or search_for(
-                    self._records, self._algorithm, self._limits, self._key, None
+                    self._records, self._algorithm, self._limits, self._key, None, pending
                 )
                 self._search = search
                 yield search

@@ -79,9 +79,8 @@ class HostEvaluator(Records):
                 self._take(outputs(*call), some, x, key, answers)
         except BaseException as error:
             running = [future for future in sent if not future.cancel()]
-            for future in (
-                running if self.ledger else ()
-            ):  # what is already paid for is kept, until a second Ctrl-C
+            # What is already paid for is kept, until a second Ctrl-C.
+            for future in running if self.ledger else ():
                 if not future.exception() and not isinstance(future.result(), Raised):
                     with contextlib.suppress(TypeError, ValueError):  # the first error is the one to show
                         self._take(future.result(), sent[future], x, key, answers)

@@ -32,10 +32,16 @@ class Search:
     """Each step waits for all of its rows. A point that is known, or in flight, is not handed out again."""
 
     def __init__(
-        self, records: Records, algorithm: Algorithm, limits: Limits, key: np.ndarray, start: Start | None
+        self,
+        records: Records,
+        algorithm: Algorithm,
+        limits: Limits,
+        key: np.ndarray,
+        start: Start | None,
+        pending: dict[int, np.ndarray],
     ) -> None:
         self._records, self._problem, ledger = records, records.problem, records.ledger
-        self.flying: dict[int, Named] = {}  # by number
+        self.flying = {number: self._named(x) for number, x in pending.items()}
         self.finished = self.failed = self.last_number = 0
         self._known: dict[bytes, Values] = {}
         self._unlearned: dict[bytes, np.ndarray] = {}  # finished, and no step has had them
@@ -45,9 +51,8 @@ class Search:
         if ledger:
             for x, values in ledger.known():
                 self._note(self._named(x), values)
-            self.flying = {number: self._named(x) for number, x in ledger.pending.items()}
             self.finished, self.failed = ledger.made
-            self.last_number = max([len(ledger.file.rows), *self.flying])
+            self.last_number = max([len(ledger.file.rows), *ledger.pending])
         self._key = key ^ np.array([self.last_number, 0, 0, 0], np.uint32)
         self._random = np.random.default_rng(self._key)
         self._start = self._start_from(start, algorithm.size)

@@ -31,15 +31,12 @@ class Workers:
         executor: Any,
     ) -> None:
         self._records, self._search, self._key, self._is_own = records, search, key, executor is None
-        search.flying.clear()  # a campaign's pending trials in the ledger are not ours to wait for
         self._ready: queue.SimpleQueue = queue.SimpleQueue()
         self._done: queue.SimpleQueue = queue.SimpleQueue()
         self._halt, self._closing, self._lock = threading.Event(), threading.Event(), threading.Lock()
         self._running: dict[int, np.ndarray] = {}
-        shared, count = (
-            (records.problem.functions, timeout, self._halt),
-            min(count, search.calls - search.finished),
-        )
+        shared = records.problem.functions, timeout, self._halt
+        count = min(count, search.calls - search.finished)
         with records.as_caller():
             is_x64 = jax_setting("jax_enable_x64")
         self._slots = [
@@ -66,10 +63,9 @@ class Workers:
                 else:
                     break
         except BaseException as error:
+            # Ctrl-C ends our processes. An executor's calls would run on, so they are awaited.
             if self._is_own and not isinstance(error, Exception):
-                deadline = (
-                    0  # Ctrl-C ends our processes. An executor's calls would run on, so they are awaited.
-                )
+                deadline = 0
             raise
         finally:
             self._close(deadline)

@@ -44,7 +44,8 @@ class BusyJob(Job):
     def _run_here(self, keys: np.ndarray, single: bool, suffix: str) -> Result:
         assert self.host
         with self._files(keys, single, suffix), self._precision(), contextlib.ExitStack() as stack:
-            search = search_for(self.host, self._algorithm, self._limits, keys[0], self._start)
+            # A campaign's pending trials in the ledger are not ours to wait for.
+            search = search_for(self.host, self._algorithm, self._limits, keys[0], self._start, {})
             show = stack.enter_context(counter(self._progress, search.calls, type(self._algorithm).__name__))
             ending = self._watcher(search)
 
