@@ -11,7 +11,7 @@ from jmopso.core.space import Space
 from jmopso.parts.default.features import features
 
 _MOST_LINEAR_TERMS = 120
-_CAP = 4.0  # an objective counts as at most this many times as far above its best as its median is
+_CAP = 8.0  # an objective counts as at most this many times as far above its best as its median is
 
 
 class Belief(NamedTuple):

@@ -55,8 +55,8 @@ class Model(NamedTuple):
         # It fades out as a step grows to the whole elite, so that no budget is a cliff.
         is_due, share = self.share.waited(most=1 - rows / members.points.size)
         is_own = is_due & (indices(rows).astype(batch.x.dtype) + draws.uniform(()) < _SCREENED * rows)
-        daring = 1 - state.progress
-        x = when(is_due, lambda: self.picks(series, members, rows, batch.seen, state.space, daring), batch.x)
+        x = when(is_due, lambda: self.picks(series, members, rows, batch.seen, state.space), batch.x)
+        is_own, x = is_own[::-1], x[::-1]  # the first rows are the jumps
         return batch.taken(is_own, x), self._replace(is_own=is_own, share=share)
 
     def learned(self, outcome: Outcome, state: State) -> tuple[Outcome, "Model"]:
@@ -82,10 +82,8 @@ class Model(NamedTuple):
         x, outputs = take((x, outputs), pairs.rows_of(outputs[:, 0] != jnp.inf)[: len(self.x)])
         return self._replace(x=x, outputs=outputs)
 
-    def picks(
-        self, series: Any, members: Members, rows: int, seen: Any, space: Space, daring: Any = 0
-    ) -> jax.Array:
-        """The children that gain most if each objective beats its mean by `daring` spreads, best first."""
+    def picks(self, series: Any, members: Members, rows: int, seen: Any, space: Space) -> jax.Array:
+        """The children that it expects most of, best first; then those that might gain, given its doubt."""
         believed, span = cubic.fitted(self.x, self.outputs, space), members.scale[1]
         size = max(_CHILDREN, 4 * rows)
         parents, a, b = members.points.x[_leading(series(_GENERATIONS), members, size)]
@@ -95,8 +93,9 @@ class Model(NamedTuple):
             belief, hashes = believed(x), discrete.hashed(x)
             is_known = (belief.nearest < _APART) | (seen is not None and discrete.is_among(hashes, seen))
             children = screening.candidates(x, belief.mean, space)
-            children = children._replace(f=children.f - daring * belief.spread[:, : space.n_obj])
-            score = screening.gains(children, members.points, span)
+            lucky = children._replace(f=children.f - belief.spread[:, : space.n_obj])
+            gain, hope = (screening.gains(each, members.points, span) for each in (children, lucky))
+            score = jnp.where((gain > 0) | (children.violation > 0), gain, (hope - 1) / 2)
             score = jnp.where(is_known | belief.may_fail, score - screening.PASSED_OVER, score)
             best = screening.best_set(children, score, span, hashes, max(rows, _SURVIVORS))
             return x[best[indices(size) % len(best)]]
