@@ -117,7 +117,9 @@ class Walkers(NamedTuple):
     def _started(self, batch: Batch, members: Members, space: Space) -> "Walkers":
         """Each walker with its next step. One that has arrived, lags or idles goes on to a new aim."""
         low, span = members.scale
-        walkers = jax.vmap(Walker.aimed, (0, 0, None))(self.walkers, low + self.offsets * span, span[0])
+        # A free walker that had passed its aim in one objective would no longer better it.
+        lows = jnp.where(self.is_free[:, None], jnp.fmin(low, self.walkers.values[:, : space.n_obj]), low)
+        walkers = jax.vmap(Walker.aimed, (0, 0, None))(self.walkers, lows + self.offsets * span, span[0])
         walkers = each(lambda one: when(~one.has_arrived, lambda: one.stepped(space), one), walkers)
 
         is_sent = walkers.has_arrived | (walkers.pace * _PATIENCE < _lags(walkers, members))
@@ -128,7 +130,7 @@ class Walkers(NamedTuple):
         is_free = jnp.asarray(batch.slack == jnp.inf)
         starts = references.nearest_members(either(is_free, batch.elite, members), offsets).x
         walkers = walkers._replace(
-            aim=low + offsets * span,
+            aim=lows + offsets * span,
             target=jnp.where(is_sent[:, None], starts, walkers.target),
             is_jump=is_sent,
         )
