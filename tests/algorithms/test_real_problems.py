@@ -117,6 +117,19 @@ def test_a_band_that_is_only_a_flag_is_crossed():
     assert distance(jmopso.minimize(bowl(10, constraints=in_band), evaluations=10_000).front()[1]) < 0.005
 
 
+@pytest.mark.slow
+def test_a_wide_band_in_a_black_box_is_mostly_crossed():
+    centre = np.linspace(0.1, 0.9, 29)
+
+    def simulate(x):
+        far = 4 * ((x[1:] - centre - 0.1 * (x[0] - 0.5)) ** 2).sum()
+        return (x[0], 1 + far - np.sqrt(x[0] * (1 + far))), (far - 0.1) * (4 - far)
+
+    problem = Problem(simulate, np.zeros(30), 1, n_obj=2, constraints=True, host=True)
+    fronts = [jmopso.minimize(problem, key=seed, evaluations=25_000).front()[1] for seed in range(9)]
+    assert sum(f[:, 1].min() < 0.1 for f in fronts) >= 6  # on the near side it is above 2
+
+
 def test_a_knapsack_is_packed_as_well_as_by_a_solver():
     weight, *profits = np.random.default_rng(4).integers(10, 100, (3, 60)).astype("f4")
     problem = Problem(
