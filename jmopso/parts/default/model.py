@@ -54,10 +54,11 @@ class Model(NamedTuple):
         rows, series = len(batch.x), draws.series()
         # It fades out as a step grows to the whole elite, so that no budget is a cliff.
         is_due, share = self.share.waited(most=1 - rows / members.points.size)
-        is_own = is_due & (indices(rows).astype(batch.x.dtype) + draws.uniform(()) < _SCREENED * rows)
+        # The first rows are left to the jumps. The best picks come next, since the last may be given away.
+        place = indices(rows) - ((1 - _SCREENED) * rows + draws.uniform(())).astype(jnp.int32)
         x = when(is_due, lambda: self.picks(series, members, rows, batch.seen, state.space), batch.x)
-        is_own, x = is_own[::-1], x[::-1]  # the first rows are the jumps
-        return batch.taken(is_own, x), self._replace(is_own=is_own, share=share)
+        is_own = is_due & (place >= 0)
+        return batch.taken(is_own, x[place.clip(min=0)]), self._replace(is_own=is_own, share=share)
 
     def learned(self, outcome: Outcome, state: State) -> tuple[Outcome, "Model"]:
         own = self.is_own & outcome.born.points.finite
