@@ -32,6 +32,9 @@ FLY, HUNT, GRAFT, MIX = MOVES = range(4)
 BRIDGE = 4
 _FLOOR = 0.04  # under each move's odds
 _MEMORY = 0.85  # the share of past credit that outlasts a step
+_MOST_JUMPS = 0.8  # of the rows, at the start of a run in many variables
+_FEW_VARIABLES = 3  # so few get half of that, since the moves already change each of them often
+_MEDIAN_JUMP = 0.05  # of a range
 
 
 class Members(NamedTuple):
@@ -138,16 +141,20 @@ def jumps(draws: Draws, rows: jax.Array, space: Space, progress: jax.Array) -> j
     """Cauchy steps in one variable of the flagged rows: mostly a twentieth of its range, now and then all."""
     chance, u, which = draws.uniforms(3, rows.shape)
     length = settled(jnp.where(rows & (chance < jump_odds(space.n_var, progress)), jump_length(u), 0))
-    return jnp.where(one_variable(which, space.n_var), length[:, None] * space.width, 0)
+    return jump_steps(settled(below(space.n_var, which)), length, space)
+
+
+def jump_steps(variable: jax.Array, length: jax.Array, space: Space) -> jax.Array:
+    return jnp.where(variable[:, None] == indices(space.n_var)[None, :], length[:, None] * space.width, 0)
 
 
 def jump_odds(n_var: int, progress: jax.Array) -> jax.Array:
-    return 0.8 * n_var / (n_var + 3) * (1 - progress**2)
+    return _MOST_JUMPS * n_var / (n_var + _FEW_VARIABLES) * (1 - progress**2)
 
 
 def jump_length(lot: jax.Array) -> jax.Array:
     """As a share of a range."""
-    return 0.05 * jnp.tan(np.pi * (lot - 0.5))
+    return _MEDIAN_JUMP * jnp.tan(np.pi * (lot - 0.5))
 
 
 def one_variable(lot: jax.Array, n_var: int) -> jax.Array:

@@ -38,9 +38,7 @@ class Jumps(NamedTuple):
         known = jnp.where((lot < _REPEATED / 2) & (own > 0), own, self.known[octave])
         length = jnp.where(lot < _REPEATED, jnp.sign(drawn) * known * (1 + _BLUR * (2 * blur - 1)), drawn)
         length = settled(jnp.where(indices(rows).astype(chance.dtype) + chance < share * rows, length, 0))
-        steps = jnp.where(
-            variable[:, None] == indices(n_var)[None, :], length[:, None] * state.space.width, 0
-        )
+        steps = elite.jump_steps(variable, length, state.space)
         return steps, self._replace(made=abs(length), variable=variable)
 
     def learned(self, gains: jax.Array) -> "Jumps":
