@@ -21,6 +21,11 @@ class Values(NamedTuple):
     constraints: Any
     equalities: Any
 
+    @property
+    def has_failed(self) -> Any:
+        """For each row; only on the host."""
+        return ~np.isfinite(np.column_stack([self.f, self.violation])).all(axis=1)
+
 
 @register
 @dataclasses.dataclass(frozen=True)

@@ -85,8 +85,7 @@ class Overlapping(Search):
 
     def _with_late(self, state: State, points: dict[bytes, np.ndarray]) -> State:
         (x, found), size = self._table(points), self.algorithm.size
-        f = found.f * np.where(self._problem.maximize, -1, 1)
-        has_failed = ~(np.isfinite(f).all(axis=1) & np.isfinite(found.violation))
+        f, has_failed = found.f * np.where(self._problem.maximize, -1, 1), found.has_failed
         rows = np.r_[best_rows(x, f, found.violation, size), np.flatnonzero(has_failed)][:size]
 
         def padded(column: np.ndarray, blank: Any) -> Any:

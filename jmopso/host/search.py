@@ -134,7 +134,7 @@ class Search:
         self._rows = self._made(self.state.x, self.state.due)
 
     def _step_so_far(self) -> tuple[State, Answer]:
-        """A row that has not come back counts as failed."""
+        """A row that has not come back is left out, as if it had not been due."""
         state, rows = self.state, self._rows.items()
         if self._traits and state.space.traits != self._traits:  # all has failed so far, so nothing is lost
             state = dataclasses.replace(self._first_state(), step=state.step, x=state.x, due=state.due)
@@ -142,10 +142,8 @@ class Search:
         values, x = self._in_width(gathered(back, len(state.x), self._problem.n_obj)), np.array(state.x)
         for row, (_, point) in rows:
             x[row] = point
-        due = np.asarray(state.due)
-        state = self._counted(
-            state, due.sum(), (due & ~np.isfinite(np.column_stack(values[:2])).all(1)).sum()
-        )
+        due = np.isin(np.arange(len(x)), [row for row, _ in back])
+        state = self._counted(dataclasses.replace(state, due=due), due.sum(), values.has_failed[due].sum())
         return state, Answer(values, None if self._problem.repair is None else x)
 
     def _whole_state(self) -> State:
@@ -193,6 +191,6 @@ class Search:
         (name, x), values = point, values or gathered([], 1, self._problem.n_obj)
         self._known[name], self._unlearned[name] = values, x
         self._records.observe(x[None], values)
-        if is_finite := bool(np.isfinite(np.column_stack(values[:2])).all()):
+        if is_finite := not values.has_failed.any():
             self._traits = self._traits or traits_shown(self._problem, values)
         return is_finite

@@ -9,6 +9,7 @@ import pytest
 
 import jmopso
 from jmopso import Campaign, Problem
+from jmopso.parts.default import Model
 from tests.helpers import SIZE, assert_close, every_algorithm, n_obj
 
 pytestmark = pytest.mark.xdist_group("campaign")
@@ -59,6 +60,8 @@ def test_a_trial_that_never_comes_back_holds_nothing_up():
         lost.append(trial) if trial.number == 20 else campaign.tell(trial, bowl(trial.x))
     result = campaign.result()
     assert campaign.pending == lost and result.why_ended == "unfinished" and result.state.step > 15
+    (model,) = (part for part in result.state.memory.parts if isinstance(part, Model))
+    assert not np.isnan(model.outputs).any()  # nor does it pass for a failure
 
 
 @every_algorithm

@@ -52,7 +52,7 @@ def fitted(x: jax.Array, outputs: jax.Array, space: Space) -> Callable[[jax.Arra
             mean=level + jnp.concatenate([apart**3, tail(u)], axis=1) @ weights,
             spread=jnp.sqrt(roughness * jnp.where(known.any(), to_known, 0)[:, None] ** 3),
             nearest=jnp.minimum(to_known, to_failed) * radius,
-            may_fail=to_failed < to_known,  # a tie is an overdue call that has come back since
+            may_fail=to_failed < to_known,
         )
 
     return believed
