@@ -142,7 +142,7 @@ class Search:
         values, x = self._in_width(gathered(back, len(state.x), self._problem.n_obj)), np.array(state.x)
         for row, (_, point) in rows:
             x[row] = point
-        due = np.isin(np.arange(len(x)), [row for row, _ in back])
+        due: Any = np.isin(np.arange(len(x)), [row for row, _ in back])
         state = self._counted(dataclasses.replace(state, due=due), due.sum(), values.has_failed[due].sum())
         return state, Answer(values, None if self._problem.repair is None else x)
 

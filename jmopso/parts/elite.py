@@ -33,7 +33,7 @@ BRIDGE = 4
 _FLOOR = 0.04  # under each move's odds
 _MEMORY = 0.85  # the share of past credit that outlasts a step
 _MOST_JUMPS = 0.8  # of the rows, at the start of a run in many variables
-_FEW_VARIABLES = 3  # so few get half of that, since the moves already change each of them often
+_FEW_VARIABLES = 3  # a problem with so few gets half of that
 _MEDIAN_JUMP = 0.05  # of a range
 
 
