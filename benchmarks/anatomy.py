@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jmopso
-from jmopso.core import programs
+from jmopso._jax import programs
 from jmopso.run import job, loop
 
 STEPS = 250

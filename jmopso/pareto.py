@@ -13,20 +13,20 @@ from collections.abc import Callable
 from typing import Any, ParamSpec
 
 import jax
-import jax.experimental
 import jax.numpy as jnp
 import numpy as np
 
+from jmopso._jax.settings import x64_mode
+from jmopso._jax.tracing import has_tracer, untraced
 from jmopso.core import checks
 from jmopso.core.arrays import on_host
-from jmopso.core.pytree import float_dtype, has_tracer
+from jmopso.core.pytree import float_dtype
 from jmopso.kernels import crowding, dominance, pairs, ranking
 from jmopso.kernels.pairs import Columns, columns
 
 __all__ = ["crowding_distance", "dominance_matrix", "nearest", "non_dominated", "ranks", "spacing_distance"]
 
 _P = ParamSpec("_P")
-_enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64  # moved in JAX 0.8
 
 
 def _in_kind(*, measures: bool) -> Callable[[Callable[_P, Any]], Callable[_P, Any]]:
@@ -40,8 +40,8 @@ def _in_kind(*, measures: bool) -> Callable[[Callable[_P, Any]], Callable[_P, An
             if has_tracer(args, options) or any(isinstance(value, jax.Array) for value in points):
                 return function(*args, **options)
             dtype = np.result_type(np.float32, *(_points(value).dtype for value in points))
-            precision = _enable_x64(dtype != np.float32) if measures else contextlib.nullcontext()
-            with jax.core.eval_context(), precision:
+            precision = x64_mode(dtype != np.float32) if measures else contextlib.nullcontext()
+            with untraced(), precision:
                 return on_host(np.array(function(*args, **options)))
 
         return answer

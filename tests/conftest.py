@@ -6,7 +6,7 @@ import jax
 import matplotlib
 import pytest
 
-from jmopso.core import programs
+from jmopso._jax import programs
 from tests.helpers import QUICK
 
 os.environ.setdefault("XLA_FLAGS", QUICK)  # `make test-slow` also runs the contract tests without

@@ -3,6 +3,7 @@ import ast
 from tests.helpers import ROOT
 
 ROWS = [
+    "_jax",
     "kernels",
     "core",
     "pareto",

@@ -7,8 +7,8 @@ import dataclasses
 
 import jax
 
+from jmopso._jax import programs
 from jmopso.algorithms.adaptive_mopso import AdaptiveMOPSO, Chain
-from jmopso.core import programs
 from jmopso.core.state import State
 from jmopso.kernels.draws import Draws
 from jmopso.parts.default import Model

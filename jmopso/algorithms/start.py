@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jmopso._jax.settings import x64_mode
+from jmopso._jax.tracing import has_tracer
 from jmopso.core.kinds import Kind
 from jmopso.core.points import Points
 from jmopso.core.problem import Problem
-from jmopso.core.pytree import has_tracer, x64_mode
 from jmopso.core.result import Result
 from jmopso.core.table import from_columns, objective_names, variable_names
 from jmopso.kernels import crowding

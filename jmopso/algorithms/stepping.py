@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jmopso._jax import cache, programs
 from jmopso.algorithms.start import Start, distinct
-from jmopso.core import cache, programs
 from jmopso.core.functions import Values
 from jmopso.core.layout import Layout
 from jmopso.core.points import Points

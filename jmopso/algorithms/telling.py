@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jmopso._jax.tracing import has_tracer
 from jmopso.core import checks
 from jmopso.core.functions import Values, summed_excess
 from jmopso.core.problem import Problem
-from jmopso.core.pytree import float_dtype, has_tracer
+from jmopso.core.pytree import float_dtype
 from jmopso.core.state import State
 from jmopso.core.variables import read_variables
 

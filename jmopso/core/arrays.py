@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmopso.core.pytree import is_tracing, x64_mode
+from jmopso._jax.settings import x64_mode
+from jmopso._jax.tracing import is_tracing
 
 
 class HostArray(np.ndarray):

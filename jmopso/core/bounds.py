@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jmopso._jax.tracing import has_tracer
 from jmopso.core import checks
 from jmopso.core.layout import Layout
-from jmopso.core.pytree import float_dtype, has_tracer
+from jmopso.core.pytree import float_dtype
 
 
 def read_bounds(lower: Any, upper: Any, integer: Any) -> tuple[Any, Any, Layout]:

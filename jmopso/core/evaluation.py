@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jmopso.core import programs
+from jmopso._jax import programs
 from jmopso.core.functions import Functions, Values
 from jmopso.core.layout import Layout
 from jmopso.core.pytree import float_dtype

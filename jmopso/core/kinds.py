@@ -12,7 +12,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jmopso.core.pytree import float_dtype, has_tracer, hashable
+from jmopso._jax.static import hashable
+from jmopso._jax.tracing import has_tracer
+from jmopso.core.pytree import float_dtype
 from jmopso.kernels import sequences
 
 

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jmopso._jax.tracing import has_tracer
 from jmopso.core.kinds import Kind
-from jmopso.core.pytree import has_tracer
 
 
 def path_name(path: tuple) -> str:

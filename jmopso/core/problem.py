@@ -10,11 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jmopso._jax.settings import x64_mode
+from jmopso._jax.tracing import has_tracer
 from jmopso.core import checks, evaluation, tally
 from jmopso.core.bounds import read_bounds
 from jmopso.core.functions import Function, Functions, Values
 from jmopso.core.layout import Layout
-from jmopso.core.pytree import STATIC, float_dtype, has_tracer, held, register, x64_mode
+from jmopso.core.pytree import STATIC, float_dtype, held, register
 from jmopso.core.table import objective_names
 from jmopso.core.variables import box, read_variables, warn_of_numbered_choices
 

@@ -1,4 +1,4 @@
-"""Frozen dataclasses as pytrees, and what the package needs to know about tracing."""
+"""Frozen dataclasses as pytrees."""
 
 import dataclasses
 import functools
@@ -6,34 +6,14 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jax.extend.core
 import numpy as np
+
+from jmopso._jax.static import ByIdentity, hashable
 
 T = TypeVar("T")
 
 # Pass as `field(metadata=STATIC)`: a new value of such a field compiles anew.
 STATIC = {"static": True}
-
-
-class ByIdentity:
-    """Lets an unhashable callable be part of a compilation cache key."""
-
-    def __init__(self, value: object) -> None:
-        self.value = value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, ByIdentity) and other.value is self.value
-
-
-def hashable(value: object) -> object:
-    try:
-        hash(value)
-    except TypeError:
-        return ByIdentity(value)
-    return value
 
 
 @jax.tree_util.register_static
@@ -96,29 +76,6 @@ def register(
 def float_dtype() -> np.dtype:
     """The dtype that searches run in: float64 if x64 is on, else float32."""
     return jax.dtypes.canonicalize_dtype(np.float64)
-
-
-def has_tracer(*trees: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
-
-
-def is_tracing() -> bool:
-    """Whether this code runs under jit, vmap, scan or any other transformation."""
-    home: Any = jax.extend.core if hasattr(jax.extend.core, "get_opaque_trace_state") else jax.core
-    current = home.get_opaque_trace_state()
-    with jax.core.eval_context():
-        return current != home.get_opaque_trace_state()
-
-
-def jax_setting(name: str) -> Any:
-    """A value from `jax.config`, whose attributes have type hints in only some releases."""
-    return getattr(jax.config, name)
-
-
-def x64_mode(enabled: bool) -> Any:
-    """A context in which x64 is on or off, for this thread."""
-    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # it moved in JAX 0.8
-    return home.enable_x64(enabled)
 
 
 def as_leafless(function: Callable[..., T]) -> Callable[..., T]:

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jmopso._jax.compiler import when
 from jmopso.core import evaluation
 from jmopso.core.functions import Values
 from jmopso.core.limits import free_limits
 from jmopso.core.problem import Problem
 from jmopso.core.projection import inside, project
 from jmopso.core.space import Space
-from jmopso.kernels.compiler import when
 from jmopso.kernels.draws import Draws
 
 

@@ -10,7 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jmopso.core.pytree import has_tracer, register
+from jmopso._jax.tracing import has_tracer
+from jmopso.core.pytree import register
 from jmopso.core.state import State
 from jmopso.core.table import objective_names, to_columns, variable_names
 

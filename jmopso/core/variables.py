@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jmopso._jax.tracing import has_tracer
 from jmopso.core import checks
 from jmopso.core.kinds import Kind
 from jmopso.core.layout import Layout, path_name
-from jmopso.core.pytree import STATIC, has_tracer, register
+from jmopso.core.pytree import STATIC, register
 
 _MOST_OPTIONS = 100_000
 

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmopso import pareto
+from jmopso._jax.tracing import has_tracer, is_tracing
 from jmopso.core import checks
-from jmopso.core.pytree import has_tracer, is_tracing
 from jmopso.core.result import Result
 
 __all__ = ["knee", "nearest", "weighted"]

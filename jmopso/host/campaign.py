@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from jmopso._jax.settings import x64_mode
 from jmopso.algorithms import AdaptiveMOPSO
 from jmopso.algorithms.budget import Limits
 from jmopso.algorithms.protocol import Algorithm, check_fit
 from jmopso.core import checks
 from jmopso.core.arrays import on_host
 from jmopso.core.problem import Problem
-from jmopso.core.pytree import x64_mode
 from jmopso.core.result import Result
 from jmopso.host.outcomes import Raised
 from jmopso.host.overlap import search_for

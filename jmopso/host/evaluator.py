@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jmopso._jax import programs
 from jmopso.algorithms.stepping import noise_key
-from jmopso.core import programs
 from jmopso.core.evaluation import gathered, host_calls
 from jmopso.core.functions import Values
 from jmopso.core.problem import Problem, Traits

@@ -7,11 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from jmopso._jax.settings import jax_setting, x64_mode
 from jmopso.core import checks
 from jmopso.core.evaluation import gathered
 from jmopso.core.functions import Values
 from jmopso.core.problem import Problem, Traits
-from jmopso.core.pytree import jax_setting, x64_mode
 from jmopso.core.result import Result
 from jmopso.host.extras import Extras
 from jmopso.host.outcomes import Raised, refusal_in

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from jmopso._jax.settings import jax_setting
 from jmopso.core import checks
-from jmopso.core.pytree import jax_setting
 from jmopso.host.records import Records, call_key, in_flight
 from jmopso.host.search import Search
 from jmopso.host.slots import Halted, OwnSlot, Slot

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jmopso._jax.compiler import either
 from jmopso.core.points import divisor
-from jmopso.kernels.compiler import either
 from jmopso.parts.default.subproblem import lengths
 
 _PROBES = 4  # products with the Hessian, to scale it by

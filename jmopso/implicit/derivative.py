@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
 
+from jmopso._jax.tracing import is_symbolic_zero
 from jmopso.implicit.conditions import Face, Local, Pair, Program, signs
 
 Maker = Callable[[list], Program]  # from the data
@@ -24,7 +24,7 @@ def following(make: Maker, data: list, local: Local, is_settled: jax.Array) -> t
 @jax.default_matmul_precision("highest")
 def _tangents(make: Maker, primals: tuple, tangents: tuple) -> tuple:
     data, local, is_settled = primals
-    moving = [i for i, dot in enumerate(tangents[0]) if not isinstance(dot, SymbolicZero)]
+    moving = [i for i, dot in enumerate(tangents[0]) if not is_symbolic_zero(dot)]
     point, fixed = following(make, *primals)[0], make(lax.stop_gradient(data))
     face, touching = local.face(fixed, 1), local.face(fixed, -1)
     z, n, own = jnp.concatenate(point), len(local.u), [data[i] for i in moving]

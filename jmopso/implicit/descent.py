@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jmopso._jax.compiler import either
 from jmopso.implicit.conditions import Pair, Program
-from jmopso.kernels.compiler import either
 from jmopso.parts.default import curvature, subproblem
 from jmopso.parts.default.subproblem import Linear, lengths
 

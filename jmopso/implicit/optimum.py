@@ -11,13 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jmopso._jax import programs
+from jmopso._jax.compiler import either
+from jmopso._jax.tracing import convert_closure, has_tracer
 from jmopso.algorithms import AdaptiveMOPSO
 from jmopso.algorithms.budget import Limits
-from jmopso.core import checks, programs
+from jmopso.core import checks
 from jmopso.core.evaluation import is_differentiable, traced
 from jmopso.core.points import divisor, least_by
 from jmopso.core.problem import Problem
-from jmopso.core.pytree import float_dtype, has_tracer
+from jmopso.core.pytree import float_dtype
 from jmopso.core.result import Result
 from jmopso.core.space import Space
 from jmopso.core.table import objective_names
@@ -26,7 +29,6 @@ from jmopso.implicit.conditions import Local, Program
 from jmopso.implicit.derivative import following
 from jmopso.implicit.descent import descended
 from jmopso.kernels import dominance
-from jmopso.kernels.compiler import either
 from jmopso.parts.default import Walkers
 from jmopso.parts.default.walker import reals
 from jmopso.run import loop
@@ -77,7 +79,7 @@ def _optimum(problem: Problem, weights: jax.Array, start: jax.Array | None) -> t
         f, _, constraints, equalities = traced(problem.functions, layout, x[None], None)
         return jnp.concatenate([f @ prices, constraints[0], equalities[0]])
 
-    first, data = _hoisted(lambda: _best_point(problem, space, prices, start))
+    first, data = convert_closure(lambda: _best_point(problem, space, prices, start))
     x, has_derivative = first(lax.stop_gradient(data)), jnp.bool_(True)
     if len(real):
         if not is_differentiable(lambda rows: outputs(rows[0]), problem.n_var):
@@ -104,7 +106,7 @@ def _optimum(problem: Problem, weights: jax.Array, start: jax.Array | None) -> t
 
 def _refined(outputs: Callable, x: jax.Array, space: Space) -> tuple[jax.Array, jax.Array]:
     """The local optimum in the reals, as a function of the data, and whether its derivative exists."""
-    real, (function, data) = reals(space), _hoisted(outputs, x)
+    real, (function, data) = reals(space), convert_closure(outputs, x)
     width = lax.stop_gradient(divisor(space.width[0, real]))
     counts = [1 + space.traits.n_constraints, space.traits.n_equalities]
     data = [x, width, space.lower[0, real] / width, space.upper[0, real] / width, *data]
@@ -179,14 +181,6 @@ def _summed(problem: Problem, prices: jax.Array) -> Problem:
 
     vars(summed).update(objectives=objective, n_obj=1, maximize=False, names=None)
     return summed
-
-
-def _hoisted(function: Callable, *examples: jax.Array) -> tuple[Callable, list]:
-    """The function with all the arrays that it closes over as its first argument, and those arrays."""
-    closed = jax.make_jaxpr(function)(*examples)
-    return lambda data, *arguments: jax.core.eval_jaxpr(closed.jaxpr, data, *arguments)[0], list(
-        closed.consts
-    )
 
 
 def _is_false(flag: jax.Array) -> bool:

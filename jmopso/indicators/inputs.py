@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jmopso._jax.tracing import has_tracer
 from jmopso.core import checks
-from jmopso.core.pytree import float_dtype, has_tracer
+from jmopso.core.pytree import float_dtype
 
 _PAIRS_PER_BLOCK = 2**18
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jmopso.kernels.compiler import settled
+from jmopso._jax.compiler import settled
 
 DENSE = 512
 _PAIRS_PER_BLOCK = 2**18

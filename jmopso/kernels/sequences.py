@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmopso.kernels.compiler import when
+from jmopso._jax.compiler import when
 
 
 def items(keys: Any) -> Any:

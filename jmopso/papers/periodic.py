@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jmopso._jax.settings import x64_mode
 from jmopso.algorithms import FRPSO
 from jmopso.core import checks
 from jmopso.core.problem import Problem
-from jmopso.core.pytree import x64_mode
 from jmopso.problems.maps import ReturnDistances, orbit, shorter_periods
 from jmopso.run.api import minimize
 

@@ -6,9 +6,9 @@ Three are blind. The others borrow from a mate what may matter: a neighbour, a p
 import jax
 import jax.numpy as jnp
 
+from jmopso._jax.compiler import settled
 from jmopso.core.space import Space
 from jmopso.kernels import sequences
-from jmopso.kernels.compiler import settled
 from jmopso.kernels.draws import Draws, below
 from jmopso.kernels.pairs import indices
 

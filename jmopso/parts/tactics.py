@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jmopso._jax.compiler import either
 from jmopso.core import evaluation
 from jmopso.core.limits import free_limits
 from jmopso.core.points import Points, divisor
@@ -17,7 +18,6 @@ from jmopso.core.projection import inside, project
 from jmopso.core.request import Request
 from jmopso.core.space import Space
 from jmopso.core.state import State
-from jmopso.kernels.compiler import either
 from jmopso.kernels.draws import Draws
 from jmopso.kernels.pairs import indices, take
 from jmopso.parts import elite, survival

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jmopso._jax.tracing import has_tracer, is_tracing
 from jmopso.algorithms.protocol import Algorithm
 from jmopso.core import checks
 from jmopso.core.problem import Problem
-from jmopso.core.pytree import has_tracer, is_tracing
 from jmopso.core.result import Result
 from jmopso.run.busy import BusyJob
 from jmopso.run.job import Job

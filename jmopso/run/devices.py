@@ -4,7 +4,6 @@ On one CPU, a thread for each core works through the seeds one after another, so
 in that core's cache. Elsewhere seeds go in blocks, sharded over the devices and vmapped on each.
 """
 
-import contextlib
 import dataclasses
 import functools
 import os
@@ -15,11 +14,12 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jmopso._jax import programs
+from jmopso._jax.settings import default_devices, jax_setting
 from jmopso.algorithms.protocol import memory_needed
 from jmopso.algorithms.stepping import is_own
-from jmopso.core import checks, programs
+from jmopso.core import checks
 from jmopso.core.problem import Problem
-from jmopso.core.pytree import jax_setting, x64_mode
 from jmopso.core.result import Result
 from jmopso.host.evaluator import HostEvaluator
 from jmopso.run import loop, stepwise
@@ -56,7 +56,7 @@ def cores() -> int:
 def engine(
     plan: Plan, problem: Problem, seeds: int, host: HostEvaluator | None, most: int | None = None
 ) -> Engine:
-    available, numbers = programs.default_devices(), plan.algorithm.size * problem.n_var
+    available, numbers = default_devices(), plan.algorithm.size * problem.n_var
     on_cpu = available[0].platform == "cpu"
     if host is None and seeds > 1 and (len(available) > 1 or not on_cpu):
         return on_devices(plan, problem, seeds, available, vectorize=not on_cpu, most=most)
@@ -174,23 +174,3 @@ def _sharded(mesh: Mesh, vectorize: bool, function: Callable) -> Callable:
         on_each, mesh=mesh, in_specs=(PartitionSpec(), by_seed), out_specs=by_seed, check_vma=False
     )
     return programs.Program(everywhere)
-
-
-def with_callers_settings(function: Callable) -> Callable:
-    """For another thread to run under this thread's JAX settings, and so with its compiled code."""
-    config: Any = jax.config
-    settings: list[tuple[Any, Any]] = [
-        (x64_mode, config.jax_enable_x64),
-        (jax.default_device, config.jax_default_device),
-        (jax.default_matmul_precision, config.jax_default_matmul_precision),
-        (jax.numpy_dtype_promotion, config.jax_numpy_dtype_promotion),
-        (jax.numpy_rank_promotion, config.jax_numpy_rank_promotion),
-    ]
-
-    def call(*arguments: Any) -> Any:
-        with contextlib.ExitStack() as stack:
-            for setting, value in settings:
-                stack.enter_context(setting(value))
-            return function(*arguments)
-
-    return call

@@ -14,9 +14,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jmopso._jax.settings import with_callers_settings
 from jmopso.core.result import Result
 from jmopso.core.state import UNLIMITED, State
-from jmopso.run.devices import Engine, with_callers_settings
+from jmopso.run.devices import Engine
 from jmopso.run.loop import Carry
 
 _SLICE_SECONDS = 0.1

@@ -1,12 +1,9 @@
 """A search has no useful derivative: an error in reverse mode, and a warning in forward mode."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
+from jmopso._jax.primitives import watched_tangents
 from jmopso.core import checks
 from jmopso.core.result import Result
 
@@ -30,25 +27,17 @@ def _marked(leaves: list) -> list:
 def _marked_tangents(primals: tuple, tangents: tuple) -> tuple:
     # Each depends on all, or JAX would see that a point's tangent is 0 and never ask for its transpose.
     every = sum(dot.sum().astype(jnp.float32) for dot in tangents[0])
-    return primals[0], [_tangent.bind(dot, every) for dot in tangents[0]]
+    return primals[0], [_watched(dot, every)[0] for dot in tangents[0]]
 
 
-def _warned(dot: Any, _: Any) -> Any:
+def _warn() -> None:
     checks.warn(f"this derivative follows the steps of a search, and not its optimum. {_CURE}")
-    return dot
 
 
-def _refuse(cotangent: Any, *_: Any) -> list[Any]:
-    if isinstance(cotangent, ad.Zero):
-        return [None, None]
+def _refuse() -> None:
     raise ValueError(
         f"jax.grad cannot pass through minimize or sweep, since a search selects and sorts. {_CURE}"
     )
 
 
-_tangent = Primitive("search_tangent")
-_tangent.def_impl(_warned)
-_tangent.def_abstract_eval(lambda dot, _: dot)
-mlir.register_lowering(_tangent, lambda _, *dots: [_warned(*dots)])
-batching.primitive_batchers[_tangent] = lambda dots, axes: (_tangent.bind(*dots), axes[0])
-ad.deflinear2(_tangent, _refuse)
+_watched = watched_tangents("search_tangent", _warn, _refuse)

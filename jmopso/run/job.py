@@ -13,6 +13,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jmopso._jax.processes import gather
+from jmopso._jax.settings import x64_mode
+from jmopso._jax.tracing import has_tracer
 from jmopso.algorithms import AdaptiveMOPSO
 from jmopso.algorithms.budget import Limits
 from jmopso.algorithms.protocol import Algorithm, check_fit
@@ -21,7 +24,7 @@ from jmopso.algorithms.stepping import initial_state
 from jmopso.core import checks, tally
 from jmopso.core.arrays import on_host
 from jmopso.core.problem import Problem, Traits
-from jmopso.core.pytree import float_dtype, has_tracer, x64_mode
+from jmopso.core.pytree import float_dtype
 from jmopso.core.result import ENDINGS, Result
 from jmopso.core.space import Space
 from jmopso.core.state import UNLIMITED
@@ -126,14 +129,12 @@ class Job:
 
     def _run_everywhere(self, keys: np.ndarray) -> Result:
         """Each process takes an equal share, the last padded, and all of them end with the whole result."""
-        from jax.experimental import multihost_utils
-
         rank, processes = jax.process_index(), jax.process_count()
         shares = np.arange(-(-len(keys) // processes) * processes).clip(max=len(keys) - 1)
         self._progress = rank == 0 and self._progress
         own = jax.device_get(self._run_here(keys[shares.reshape(processes, -1)[rank]], False, f".{rank}"))
         with self._precision():
-            whole = multihost_utils.process_allgather(own, tiled=True)
+            whole = gather(own)
         return jax.tree.map(lambda leaf: leaf[: len(keys)], whole)
 
     def _precision(self) -> Any:

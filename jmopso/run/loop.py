@@ -8,10 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jmopso._jax import programs
+from jmopso._jax.compiler import anywhere, in_turns_on_a_cpu
 from jmopso.algorithms.protocol import Algorithm
 from jmopso.algorithms.start import Start
 from jmopso.algorithms.stepping import initial_state, is_spent, noise_key, told
-from jmopso.core import programs, request
+from jmopso.core import request
 from jmopso.core.evaluation import traced
 from jmopso.core.problem import Problem
 from jmopso.core.pytree import STATIC, register
@@ -20,7 +22,6 @@ from jmopso.core.request import Answer, Request
 from jmopso.core.result import ENDINGS, Result
 from jmopso.core.space import Space
 from jmopso.core.state import UNLIMITED, Budget, State
-from jmopso.kernels.compiler import anywhere, in_turns_on_a_cpu
 from jmopso.kernels.draws import Draws
 from jmopso.run.options import Record, Stop
 

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jmopso.core import checks, programs
+from jmopso._jax import programs
+from jmopso.core import checks
 from jmopso.core.evaluation import traced
 from jmopso.core.functions import Values
 from jmopso.core.points import Points, divisor

@@ -11,8 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jmopso._jax import programs
 from jmopso.algorithms import stepping
-from jmopso.core import programs
 from jmopso.core.problem import Problem
 from jmopso.core.request import Answer
 from jmopso.core.state import UNLIMITED

@@ -16,9 +16,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jmopso._jax import programs
 from jmopso.algorithms import BY_NAME, stepping
 from jmopso.algorithms.protocol import Algorithm
-from jmopso.core import evaluation, programs
+from jmopso.core import evaluation
 from jmopso.core.functions import Values
 from jmopso.core.problem import Problem
 from jmopso.core.pytree import float_dtype

@@ -7,7 +7,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from jmopso.core.pytree import has_tracer
+from jmopso._jax.tracing import has_tracer
 from jmopso.core.result import Result
 from jmopso.storage import trees
 from jmopso.storage.disk import PathLike, atomically

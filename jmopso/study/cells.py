@@ -10,10 +10,10 @@ from typing import Any
 import cloudpickle
 import jax
 
+from jmopso._jax.settings import default_devices, x64_mode
 from jmopso.algorithms.protocol import Algorithm
-from jmopso.core import programs
 from jmopso.core.problem import Problem
-from jmopso.core.pytree import float_dtype, x64_mode
+from jmopso.core.pytree import float_dtype
 from jmopso.run.api import seed_words
 from jmopso.run.job import Job
 from jmopso.study import outside
@@ -38,7 +38,7 @@ class Cell:
 
 
 def environment() -> dict[str, str]:
-    available = programs.default_devices()
+    available = default_devices()
     device = f"{len(available)} x {available[0].device_kind}"
     return _versions() | {
         "python": platform.python_version(),

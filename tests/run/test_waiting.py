@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jmopso
-from jmopso.core import programs
+from jmopso._jax import programs
 from jmopso.run import devices
 from tests.helpers import assert_same
 

@@ -10,6 +10,7 @@ from pymoo.core.problem import ElementwiseProblem
 
 import jmopso
 from jmopso import Study
+from jmopso._jax import programs
 from jmopso.study import cells
 
 SWARM = jmopso.DiversityMOPSO(size=20)
@@ -85,7 +86,7 @@ def test_a_changed_global_is_recomputed_or_refused(host, change, tmp_path, monke
     np.testing.assert_allclose(result.f[..., 0], result.x[..., 0] + SETTINGS["shift"], atol=1e-6)
     with pytest.raises(ValueError, match="functions give other values"):
         jmopso.minimize(problem, SWARM, steps=2, checkpoint=tmp_path / "run")
-    jmopso.core.programs.forget()
+    programs.forget()
 
 
 def nudge(key, x, f, lower, upper):

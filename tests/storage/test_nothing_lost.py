@@ -6,8 +6,8 @@ import pytest
 
 import jmopso
 from jmopso import Study
+from jmopso._jax import programs
 from jmopso.cli import main
-from jmopso.core import programs
 from jmopso.storage import disk
 from tests.helpers import flexible, start_python
 

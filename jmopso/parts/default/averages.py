@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jmopso._jax.compiler import either, when
 from jmopso.core.points import Points
 from jmopso.core.space import Space
 from jmopso.core.state import UNLIMITED, State
-from jmopso.kernels.compiler import either, when
 from jmopso.kernels.draws import Draws
 from jmopso.kernels.pairs import indices
 from jmopso.parts import survival

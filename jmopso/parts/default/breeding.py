@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jmopso._jax.compiler import either
 from jmopso.core.points import Points
 from jmopso.core.space import Space
 from jmopso.core.state import State
 from jmopso.kernels import pairs
-from jmopso.kernels.compiler import either
 from jmopso.kernels.draws import Draws
 from jmopso.kernels.pairs import indices, take
 from jmopso.parts import elite

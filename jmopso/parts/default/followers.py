@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jmopso._jax.compiler import each, when
 from jmopso.core.space import Space
 from jmopso.core.state import State
-from jmopso.kernels.compiler import each, when
 from jmopso.kernels.draws import Draws, below
 from jmopso.kernels.pairs import indices, take
 from jmopso.parts.default import flips, references

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jmopso._jax.compiler import either, when
 from jmopso.core.space import Space
 from jmopso.core.state import State
 from jmopso.kernels import pairs
-from jmopso.kernels.compiler import either, when
 from jmopso.kernels.draws import Draws, below
 from jmopso.kernels.pairs import count, indices, take
 from jmopso.parts.default import cubic, discrete, flips, screening

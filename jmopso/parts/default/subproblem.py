@@ -15,8 +15,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import cho_solve
 
+from jmopso._jax.compiler import either
 from jmopso.core.points import divisor
-from jmopso.kernels.compiler import either
 from jmopso.parts.default.curvature import Curvature
 
 _DEAREST = 100  # the bound on a limit's multiplier, where all slopes have unit length

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jmopso._jax.compiler import either
 from jmopso.core.points import divisor
 from jmopso.core.space import Space
-from jmopso.kernels.compiler import either
 from jmopso.parts.default import curvature, subproblem
 from jmopso.parts.default.curvature import Curvature
 from jmopso.parts.default.references import AUGMENTATION

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jmopso._jax.compiler import each, either, when
 from jmopso.core.functions import summed_excess
 from jmopso.core.points import divisor
 from jmopso.core.projection import project
@@ -12,7 +13,6 @@ from jmopso.core.request import Request
 from jmopso.core.space import Space
 from jmopso.core.state import State
 from jmopso.kernels import pairs
-from jmopso.kernels.compiler import each, either, when
 from jmopso.kernels.draws import Draws
 from jmopso.kernels.pairs import indices, take
 from jmopso.parts.default import references, screening

@@ -16,9 +16,9 @@ import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
-from jmopso.core import cache
-from jmopso.core.pytree import is_tracing, jax_setting
-from jmopso.kernels import compiler
+from jmopso._jax import cache, compiler
+from jmopso._jax.settings import default_devices, jax_setting
+from jmopso._jax.tracing import is_tracing
 
 _MOST_PROGRAMS = 96
 _MOST_MAPS = 45_000
@@ -123,12 +123,6 @@ class _Context:
 
 
 _context = jax.jit(lambda: _Context())
-
-
-def default_devices() -> list[Any]:
-    """This process's devices, or the one chosen with `jax.default_device`."""
-    chosen = jax_setting("jax_default_device")
-    return jax.local_devices(backend=chosen) if chosen is None or isinstance(chosen, str) else [chosen]
 
 
 def _remembered(key: tuple, make: Callable[[], Any]) -> Any:

@@ -20,7 +20,8 @@ from typing import Any
 import jax
 import jaxlib
 
-from jmopso.core.pytree import ByIdentity, jax_setting
+from jmopso._jax.settings import jax_setting
+from jmopso._jax.static import ByIdentity
 
 _MOST_BYTES, _MOST_ENTRIES = 256 * 2**20, 1000
 _OFF = ("", "0", "off", "false", "no")

@@ -3,7 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jmopso.kernels import compiler, pairs
+from jmopso._jax import compiler
+from jmopso.kernels import pairs
 from jmopso.kernels.solving import least_squares
 from jmopso.parts import Draws, Space, variation
 from tests.helpers import flexible

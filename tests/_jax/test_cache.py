@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jmopso
-from jmopso.core import cache, programs
+from jmopso._jax import cache, programs
 from jmopso.kernels import pairs
 from tests.helpers import output_of, start_python
 from tests.run.test_waiting import compilations

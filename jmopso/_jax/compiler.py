@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+
+from jmopso._jax import primitives
+from jmopso._jax.tracing import convert_closure
 
 # Before JAX 0.12 the first drops barriers ahead of fusion, and the second cannot compile one that is left.
 BARRIER_PASSES = (
@@ -46,25 +46,20 @@ def settled(tree: Any) -> Any:
     On an accelerator it does nothing: there, repeating arithmetic is cheaper than another kernel.
     """
     leaves, structure = jax.tree.flatten(tree)
-    return jax.tree.unflatten(structure, _settled.bind(*map(jnp.asarray, leaves)))
+    return jax.tree.unflatten(structure, _settled(*map(jnp.asarray, leaves)))
 
 
 def _barrier(*leaves: jax.Array) -> Any:
     if _keeps_barriers.get() or not BARRIER_PASSES:
         return lax.optimization_barrier(leaves)
+    from jax.experimental.xla_metadata import set_xla_metadata  # only these older releases need it
+
     # XLA does not fuse across a call either. That costs a copy, but needs no compiler option.
     with set_xla_metadata(inlineable="false"):
         return jax.jit(lambda *leaves: lax.optimization_barrier(leaves))(*leaves)
 
 
-_settled = Primitive("settled")
-_settled.multiple_results = True
-_settled.def_impl(lambda *leaves: leaves)
-_settled.def_abstract_eval(lambda *leaves: leaves)
-mlir.register_lowering(_settled, lambda _, *leaves: leaves)
-mlir.register_lowering(_settled, mlir.lower_fun(_barrier, multiple_results=True), platform="cpu")
-batching.primitive_batchers[_settled] = lambda leaves, axes: (_settled.bind(*leaves), axes)
-ad.primitive_jvps[_settled] = lambda leaves, tangents: (_settled.bind(*leaves), list(tangents))
+_settled = primitives.identity("settled", _barrier)
 
 
 def anywhere(flag: jax.Array) -> jax.Array:
@@ -103,16 +98,16 @@ def when(flag: jax.Array, function: Callable[[], Any], otherwise: Any) -> Any:
 def in_turns_on_a_cpu(function: Callable, *arguments: Any) -> Any:
     """`function(*arguments)`. Under `vmap` a CPU takes the runs in turn, so each stays in cache."""
     # Traced first, so that what the function closes over becomes an argument, which may then be batched too.
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    converted, constants = convert_closure(function, *arguments)
 
-    def plain(constants: list, leaves: list) -> list:
-        return jax.core.eval_jaxpr(traced.jaxpr, constants, *leaves)
+    def plain(constants: list, arguments: tuple) -> Any:
+        return converted(constants, *arguments)
 
     run = custom_vmap(plain)
 
     @run.def_vmap
-    def _(size: int, batched: list, *inputs: list) -> tuple[list, list]:
-        def one(index: jax.Array) -> list:
+    def _(size: int, batched: list, *inputs: Any) -> tuple[Any, Any]:
+        def one(index: jax.Array) -> Any:
             return run(
                 *jax.tree.map(
                     lambda is_batched, leaf: leaf[index] if is_batched else leaf, tuple(batched), inputs
@@ -124,9 +119,8 @@ def in_turns_on_a_cpu(function: Callable, *arguments: Any) -> Any:
             cpu=lambda: lax.map(one, jnp.arange(size)),
             default=lambda: jax.vmap(plain, axes, axis_size=size)(*inputs),
         )
-        return outputs, [True] * len(outputs)
+        return outputs, jax.tree.map(lambda _: True, outputs)
 
     derivable = jax.custom_jvp(lambda *inputs: run(*inputs))  # a custom_vmap cannot be linearised
     derivable.defjvp(lambda primals, tangents: jax.jvp(plain, primals, tangents))
-    outputs = derivable(list(traced.consts), jax.tree.leaves(arguments))
-    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+    return derivable(constants, arguments)
