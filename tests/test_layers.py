@@ -1,4 +1,5 @@
 import ast
+import re
 
 from tests.helpers import ROOT
 
@@ -34,3 +35,18 @@ def test_a_layer_imports_only_from_itself_and_those_below():
             if isinstance(node, ast.ImportFrom) and node.module.startswith("jmopso"):
                 for layer in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
                     assert layer == own or LEVELS[layer] < LEVELS[own], f"{path} imports {layer}"
+
+
+UNSTABLE = re.compile(
+    r"\bjax\.(_src|core|extend|interpreters|experimental|custom_batching|custom_derivatives|monitoring|lib)\b"
+    r"|\bjax\.config\b(?!\.update\(\"jax_enable_x64)|\bjax\.__version_info__|\bmake_jaxpr\b|\.jaxpr\b"
+    r"|from jax import .*\b(core|extend|interpreters|experimental|config)\b|(import|from) jaxlib"
+    r"|\bxla_\w+|\bXLA_\w+|compiler_options|optimization_barrier"
+)
+
+
+def test_unstable_jax_names_and_xla_options_stay_in_one_folder():
+    found = {path: UNSTABLE.search(path.read_text()) for path in (ROOT / "jmopso").rglob("*.py")}
+    inside = [path for path in found if path.parent.name == "_jax"]
+    assert sum(bool(found[path]) for path in inside) > 5
+    assert {path.name: match[0] for path, match in found.items() if match and path not in inside} == {}

@@ -111,6 +111,11 @@ def write(path: Path, thing: Any) -> None:
             os.replace(file.name, path)
 
 
+def drop(path: Path) -> None:
+    with contextlib.suppress(OSError):
+        path.unlink()
+
+
 def _is_private(status: os.stat_result) -> bool:
     return not hasattr(os, "getuid") or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
 
@@ -124,5 +129,4 @@ def _trim(root: Path, wanted: int) -> None:
     for count, (_, size, path) in enumerate(sorted(found, reverse=True), 2):
         wanted += size
         if wanted > _MOST_BYTES or count > _MOST_ENTRIES:
-            with contextlib.suppress(OSError):
-                path.unlink()
+            drop(path)

@@ -11,12 +11,9 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from jmopso._jax import primitives
+from jmopso._jax.options import BARRIER_PASSES
 from jmopso._jax.tracing import convert_closure
 
-# Before JAX 0.12 the first drops barriers ahead of fusion, and the second cannot compile one that is left.
-BARRIER_PASSES = (
-    ["cse_barrier_expander", "small-while-loop-hoisting"] if jax.__version_info__ < (0, 12) else []
-)
 _keeps_barriers = contextvars.ContextVar("keeps_barriers", default=False)
 
 
@@ -28,16 +25,6 @@ def keeping_barriers() -> Iterator[None]:
         yield
     finally:
         _keeps_barriers.reset(token)
-
-
-def cpu_options(splits: bool) -> dict[str, Any]:
-    """For a program that keeps its barriers. With `splits`, each kernel is shared between threads."""
-    skipped = BARRIER_PASSES + ([] if splits else ["cpu-parallel-task-assigner"])
-    return {
-        "xla_disable_hlo_passes": ",".join(skipped),
-        "xla_cpu_prefer_vector_width": 512,  # XLA keeps to 256 bits unless asked
-        "xla_llvm_disable_expensive_passes": True,  # they make no step faster
-    }
 
 
 def settled(tree: Any) -> Any:

@@ -5,7 +5,6 @@ process 65,530. So here each static structure gets a program of its own, and the
 """
 
 import collections
-import contextlib
 import functools
 import threading
 from collections.abc import Callable
@@ -13,10 +12,9 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
-from jax.experimental import serialize_executable
 
-from jmopso._jax import cache, compiler
+from jmopso._jax import cache, compiler, stored
+from jmopso._jax.options import compile_with, cpu_options
 from jmopso._jax.settings import default_devices, jax_setting
 from jmopso._jax.tracing import is_tracing
 
@@ -78,40 +76,30 @@ class Program(jit):
 
     def _made(self, arguments: tuple, call: tuple, devices: set) -> Any:
         (structure, types, shardings), on_cpu = call, next(iter(devices)).platform == "cpu"
-        options = compiler.cpu_options(self._splits) if on_cpu else None
+        options = cpu_options(self._splits) if on_cpu else {}
 
         @functools.cache
         def lowered() -> Any:
-            with compiler.keeping_barriers():  # with every argument, or equal texts could read other ones
-                return self._jitted(keep_unused=True).lower(*arguments)
+            with compiler.keeping_barriers():
+                return self._jitted().lower(*arguments)  # with keep_unused, JAX 0.12 would never free it
 
-        folder = cache.folder() if on_cpu and shardings is None else None
-        if folder is None:
-            return lowered().compile(options)
+        def compile_anew() -> Any:
+            return compile_with(lowered(), options)
+
+        if (folder := cache.folder() if on_cpu and shardings is None else None) is None:
+            return compile_anew()
         # Our own code is known by name, which spares tracing it. The user's is known by what it lowers to.
         name = cache.described((self.function, structure))
-        if name is None and "callback" in (text := f"{lowered().out_info}{lowered().as_text()}"):
-            return lowered().compile(options)  # it points into this process
-        path = cache.entry(folder, name or text.encode(), repr((types, options, devices)).encode())
-        if stored := cache.read(path):
-            with contextlib.suppress(Exception):
-                return _loaded(stored[0], arguments, stored[1] or lowered().out_tree, devices)
-        program = lowered().compile(options)
-        with contextlib.suppress(Exception):  # now: XLA cannot store a sort that has run
-            cache.write(path, (serialize_executable.serialize(program)[0], name and program.out_tree))
-        return program
+        if (key := name or stored.digest(lowered())) is None:
+            return compile_anew()
+        path = cache.entry(folder, key, repr((types, options, devices)).encode())
+        make = functools.partial(stored.compile_and_store, path, compile_anew, with_structure=bool(name))
+        return stored.load(path, arguments, lambda: lowered().out_tree, *devices, make) or make()
 
 
 def is_compiling() -> bool:
     """Whether a `Program` that is called here is compiled on its own."""
     return not (is_tracing() or jax_setting("jax_disable_jit") or jax_setting("jax_debug_nans"))
-
-
-def _loaded(code: bytes, arguments: tuple, out_tree: Any, devices: set) -> Any:
-    if b"lapack" in code:  # JAX sets LAPACK up when it lowers a call to it, and crashes without (issue 28908)
-        jax.jit(jax.lax.linalg.cholesky).lower(np.eye(1, dtype=np.float32))
-    in_tree, (device,) = jax.tree.structure((arguments, {})), devices
-    return serialize_executable.deserialize_and_load(code, in_tree, out_tree, device.client, [device])
 
 
 @jax.tree_util.register_static

@@ -1,15 +1,19 @@
 """The cache on disk saves time, and can cost nothing but time."""
 
+import copyreg
 import os
+import shutil
 import stat
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental import serialize_executable
 
 import jmopso
-from jmopso._jax import cache, programs
+from jmopso._jax import cache, options, programs, stored
 from jmopso.kernels import pairs
 from tests.helpers import output_of, start_python
 from tests.run.test_waiting import compilations
@@ -54,6 +58,62 @@ def test_the_users_code_is_found_by_what_it_does(entries):
             return -both[place]
 
         assert compiles(one_of, -(X + place), X, X + 1)
+
+
+@pytest.mark.parametrize("kind", [np.asarray, jnp.asarray])
+def test_the_data_that_a_function_closes_over_is_part_of_it(entries, kind):
+    for seed, is_new in [(0, True), (1, True), (0, False)]:
+        data = kind(np.random.default_rng(seed).integers(9, size=(3, 500)).astype("f4"))
+
+        def projected(x, data=data):
+            return x @ data
+
+        assert compiles(projected, X @ np.asarray(data)) == is_new
+
+
+def test_a_stored_program_gives_arrays_of_the_usual_types(entries):
+    compiles()
+    with compilations() as names:
+        loaded = programs.Program(pairs.order)(X)
+    assert not names and jax.typeof(loaded) == jax.typeof(jax.jit(pairs.order)(X))
+    assert jax.lax.scan(lambda a, _: (jnp.arange(3, dtype=a.dtype), None), loaded, length=1)[0][2] == 2
+
+
+@pytest.mark.parametrize("fault", ["load", "run", "dtype", "layout"])
+def test_an_unsound_program_is_made_again_in_the_same_call(entries, fault, monkeypatch):
+    def load(*arguments):
+        if fault == "load":
+            raise RuntimeError("it does not load")
+        if fault == "dtype":
+            return jax.jit(jnp.sort).lower(X).compile()
+        program = real(*arguments)
+        return mock.Mock(out_info=program.out_info, side_effect=RuntimeError) if fault == "run" else program
+
+    real = serialize_executable.deserialize_and_load
+    with monkeypatch.context() as patch:
+        if fault == "layout":  # stored as plain pickling leaves it
+            if stored._default_layout() is None:
+                pytest.skip("arrays have a layout in their type from JAX 0.12")
+            patch.setattr(stored, "_keep_default_layout", lambda: None)
+            patch.delitem(copyreg.dispatch_table, type(stored._default_layout()), raising=False)
+        compiles()
+    with monkeypatch.context() as patch:
+        patch.setattr(serialize_executable, "deserialize_and_load", load)
+        assert compiles()
+    assert not compiles() and len(entries()) == 1
+
+
+@pytest.mark.parametrize("option", options.cpu_options(False))
+def test_an_option_that_xla_lacks_is_left_out(option, monkeypatch):
+    def compile_without(lowered, given=None):
+        tried.append(given or {})
+        return real(lowered, {name + "_gone" * (name == option): value for name, value in tried[-1].items()})
+
+    real, tried = jax.stages.Lowered.compile, []
+    monkeypatch.setattr(jax.stages.Lowered, "compile", compile_without)
+    monkeypatch.setattr(options, "_missing", set())
+    assert compiles()
+    assert set(tried[-1]) == set(options.cpu_options(False)) - {option}
 
 
 def test_a_callback_is_never_stored(entries):
@@ -131,9 +191,46 @@ print("next_state" in names, f.sum())
 """
 
 
+@pytest.mark.slow
 def test_two_processes_fill_it_and_a_third_starts_from_it(tmp_path):
     def start(centre):
         return start_python("-c", SCRIPT, centre, JMOPSO_CACHE=str(tmp_path))
 
     first, _ = (output_of(process).split() for process in [start(0.3), start(0.6)])
     assert first[0] == "True" and output_of(start(0.3)).split() == ["False", first[1]]
+
+
+ASK_AND_TELL = """
+import jax, jmopso
+from tests.run.test_waiting import bowls, compilations
+problem, algorithm = bowls(0.3), jmopso.NSGA2(size=8)
+
+def step(state, _):
+    x, state = algorithm.ask(state)
+    return algorithm.tell(state, problem.evaluate(x)[0]), None
+
+with compilations() as names:
+    f = jmopso.minimize(problem, algorithm, steps=5).f
+    state = jax.lax.scan(step, step(algorithm.init(0, problem), None)[0], length=3)[0]
+print("next_state" in names, f.sum(), state.x.sum())
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("has_jax_cache", [False, True])
+def test_every_later_process_gives_the_same_answer(tmp_path, has_jax_cache):
+    theirs = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "theirs"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    environment = {"JMOPSO_CACHE": str(tmp_path / "ours"), **(theirs if has_jax_cache else {})}
+
+    def run():
+        return output_of(start_python("-c", ASK_AND_TELL, **environment)).split()
+
+    first = run()
+    assert first[0] == "True" and run() == ["False", *first[1:]]
+    shutil.rmtree(tmp_path / "ours")
+    assert run() == first
+    assert bool(list(tmp_path.glob("ours/*/*"))) != has_jax_cache  # what JAX's cache gave cannot be stored
+    assert run()[1:] == first[1:]

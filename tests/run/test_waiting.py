@@ -16,20 +16,25 @@ from tests.helpers import assert_same
 DEFAULT = jmopso.AdaptiveMOPSO(size=8)
 
 
+_LISTENING = []
+
+
+def _note(event, _, fun_name="", **__):
+    for names in _LISTENING if event.endswith("backend_compile_duration") else ():
+        names.append(fun_name.removeprefix("jit(").removesuffix(")"))
+
+
+jax.monitoring.register_event_duration_secs_listener(_note)  # JAX 0.7 has no way to remove one
+
+
 @contextlib.contextmanager
 def compilations():
     """The names of the functions that XLA compiles meanwhile."""
-    names = []
-
-    def note(event, _, fun_name="", **__):
-        if event.endswith("backend_compile_duration"):
-            names.append(fun_name.removeprefix("jit(").removesuffix(")"))
-
-    jax.monitoring.register_event_duration_secs_listener(note)
+    _LISTENING.append(names := [])
     try:
         yield names
     finally:
-        jax.monitoring.unregister_event_duration_listener(note)
+        _LISTENING.pop()
 
 
 def bowls(centre, **options):

@@ -1,0 +1,42 @@
+"""The options that we give XLA. Each is a speed-up, and any release may lack it."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+# Before JAX 0.12 the first drops barriers ahead of fusion, and the second cannot compile one that is left.
+BARRIER_PASSES = (
+    ["cse_barrier_expander", "small-while-loop-hoisting"] if jax.__version_info__ < (0, 12) else []
+)
+_missing: set[str] = set()
+
+
+def cpu_options(splits: bool) -> dict[str, Any]:
+    """For a program that keeps its barriers. With `splits`, each kernel is shared between threads."""
+    skipped = BARRIER_PASSES + ([] if splits else ["cpu-parallel-task-assigner"])
+    return {
+        "xla_disable_hlo_passes": ",".join(skipped),
+        "xla_cpu_prefer_vector_width": 512,  # XLA keeps to 256 bits unless asked
+        "xla_llvm_disable_expensive_passes": True,  # they make no step faster
+    }
+
+
+def compile_with(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
+    """Compile with those of the options that this XLA has."""
+    options = {name: value for name, value in options.items() if name not in _missing}
+    try:
+        return lowered.compile(options or None)
+    except Exception:
+        if not (refused := {name for name, value in options.items() if not _is_known(name, value)}):
+            raise
+    _missing.update(refused)
+    return compile_with(lowered, options)
+
+
+def _is_known(name: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda x: -x).lower(np.float32(1)).compile({name: value})
+    except Exception as error:
+        return "RESOURCE_EXHAUSTED" in str(error)  # that is no fault of the option's
+    return True
