@@ -75,7 +75,8 @@ class Program(jit):
         return _remembered((self, _context(), *call), lambda: self._made(arguments, call, devices))
 
     def _made(self, arguments: tuple, call: tuple, devices: set) -> Any:
-        (structure, types, shardings), on_cpu = call, next(iter(devices)).platform == "cpu"
+        (structure, types, shardings), device = call, next(iter(devices))
+        on_cpu = device.platform == "cpu"
         options = cpu_options(self._splits) if on_cpu else {}
 
         @functools.cache
@@ -94,7 +95,7 @@ class Program(jit):
             return compile_anew()
         path = cache.entry(folder, key, repr((types, options, devices)).encode())
         make = functools.partial(stored.compile_and_store, path, compile_anew, with_structure=bool(name))
-        return stored.load(path, arguments, lambda: lowered().out_tree, *devices, make) or make()
+        return stored.load(path, arguments, lambda: lowered().out_tree, device, make) or make()
 
 
 def is_compiling() -> bool:

@@ -18,6 +18,12 @@ def cell_of(value: Any) -> str:
     return f"'{text}" if is_ambiguous else as_text(text)
 
 
+def error_cell(error: str) -> str:
+    """On one line. A long log keeps its start and its end, where the cause usually is."""
+    text, half = " ".join(error.replace("\0", "").split()), _LONGEST // 2
+    return as_text(text if len(text) <= _LONGEST else f"{text[:half]} ... {text[-half:]}")
+
+
 def value_of(cell: str) -> Any:
     if cell.startswith("'"):
         return cell[1:]

@@ -2,6 +2,7 @@
 
 import codecs
 import contextlib
+import itertools
 import re
 import unicodedata
 from collections.abc import Iterable
@@ -43,6 +44,16 @@ def losslessly(data: bytes, known: Iterable[str]) -> tuple[str, str]:
                 readings[codec] = text
     codec = max(readings, key=lambda codec: sum(map(readings[codec].casefold().__contains__, words)))
     return readings[codec], codec
+
+
+def encoded(text: str, codec: str) -> bytes:
+    """The reverse of `losslessly`. A character that the codec lacks is written as an escape."""
+    try:
+        return text.encode(codec, "surrogateescape")
+    except UnicodeEncodeError:
+        parts = re.split("([\udc80-\udcff]+)", text)
+        errors = itertools.cycle(["backslashreplace", "surrogateescape"])
+        return b"".join(part.encode(codec, next(errors)) for part in parts)
 
 
 def decoded(data: bytes) -> str:
