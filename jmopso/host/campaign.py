@@ -2,13 +2,14 @@
 
 import contextlib
 import dataclasses
+import threading
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jmopso._jax.settings import x64_mode
+from jmopso._jax.settings import float64_on_cpu
 from jmopso.algorithms import AdaptiveMOPSO
 from jmopso.algorithms.budget import Limits
 from jmopso.algorithms.protocol import Algorithm, check_fit
@@ -16,13 +17,16 @@ from jmopso.core import checks
 from jmopso.core.arrays import on_host
 from jmopso.core.problem import Problem
 from jmopso.core.result import Result
+from jmopso.host.extras import Extras
+from jmopso.host.feasibility import Feasibility
 from jmopso.host.outcomes import Raised
 from jmopso.host.overlap import search_for
 from jmopso.host.records import Records, call_key
 from jmopso.host.search import Search
 from jmopso.storage import disk, fingerprint
 from jmopso.storage.identity import Identity
-from jmopso.storage.ledger import Ledger, is_near
+from jmopso.storage.ledger import Ledger, columns_of, is_near
+from jmopso.storage.ledger_file import LedgerFile
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,7 +47,7 @@ class Campaign:
     >>> campaign.tell(trial, [trial.x[0], 1 - trial.x.prod()])
 
     Args:
-        problem: It needs no function.
+        problem: It needs no objectives. Every trial meets the constraints that are functions of their own.
         algorithm: By default `AdaptiveMOPSO()`, which never waits.
         evaluations: How many trials to hand out, with those that the ledger has for this key.
         ledger: A CSV file of the trials, pending ones too. A campaign made again with it goes on.
@@ -74,6 +78,7 @@ class Campaign:
         self._problem = dataclasses.replace(problem, **on_the_host)
         self._records = Records(self._problem, "fail")
         self._search: Search | None = None
+        self._turn = threading.Lock()
         with self._current():
             pass
 
@@ -81,6 +86,12 @@ class Campaign:
         """A new trial; None once the budget is handed out, or no new point is left."""
         with self._current() as search:
             if (asked := search.ask()) is None:
+                if search.feasibility and search.feasibility.has_given_up:
+                    search.feasibility.resume()
+                    raise ValueError(
+                        "found no new point that meets the constraints: check that they can be met within "
+                        "the bounds, or return them with the objectives, as constraints=True"
+                    ) from search.feasibility.error
                 if search.is_handed_out:
                     return None
                 raise RuntimeError(
@@ -123,22 +134,44 @@ class Campaign:
     @contextlib.contextmanager
     def _current(self) -> Iterator[Search]:
         """The search, made anew if an editor or another process has changed the ledger."""
-        with disk.claimed(self._path, "ledger") if self._path else contextlib.nullcontext():
-            ledger = self._records.ledger
-            if self._path and (ledger is None or ledger.file.is_changed):
+        claim = disk.claimed(self._path, "ledger", briefly=True) if self._path else contextlib.nullcontext()
+        with self._turn, self._keeping_result(), claim:
+            if self._path:
+                self._read_ledger(self._path)
+            with float64_on_cpu():
+                self._search = self._search or self._new_search()
+                yield self._search
+
+    @contextlib.contextmanager
+    def _keeping_result(self) -> Iterator[None]:
+        """If the ledger cannot be written it is as it was, and the search must go back to that."""
+        try:
+            yield
+        except OSError as error:
+            if self._path and self._search:
+                with float64_on_cpu():
+                    vars(error)["result"] = on_host(self._records.completed(self._search.result()))
                 self._search = None
-                if ledger:
-                    ledger.file.append([])  # puts back any rows of ours that an editor has lost
-                identity = Identity(self._problem, None, {"call": "campaign"})
-                with (ledger := Ledger(self._path, identity, fingerprint.describe(self._key[None]))).file:
-                    self._records.use(ledger)
-            with x64_mode(True):
-                pending = ledger.pending if ledger else {}
-                search = self._search or search_for(
-                    self._records, self._algorithm, self._limits, self._key, None, pending
-                )
-                self._search = search
-                yield search
+            raise
+
+    def _read_ledger(self, path: Path) -> None:
+        if self._records.ledger is None:
+            file = LedgerFile(path, columns_of(self._problem), for_trials=True)
+        elif not (file := self._records.ledger.file).reload() and self._search:
+            return
+        identity = Identity(self._problem, None, {"call": "campaign"})
+        ledger = Ledger(file, identity, fingerprint.describe(self._key[None]))
+        with file:
+            self._records.extras = Extras(self._problem)  # a corrected or deleted row takes its own along
+            self._records.use(ledger)
+            self._search = None
+
+    def _new_search(self) -> Search:
+        problem, ledger, feasibility = self._problem, self._records.ledger, None
+        if callable(problem.constraints) or callable(problem.equalities):
+            feasibility = Feasibility(problem, lambda x: self._trial(0, x).x, call_key(problem, self._key, 0))
+        pending = ledger.pending if ledger else {}
+        return search_for(self._records, self._algorithm, self._limits, self._key, None, pending, feasibility)
 
     def _trial(self, number: int, x: np.ndarray) -> Trial:
         x, layout = (x[None] if self._problem.batched else x).copy(), self._problem.layout

@@ -19,6 +19,7 @@ from jmopso.core.result import ENDINGS, Result
 from jmopso.core.space import Space
 from jmopso.core.state import UNLIMITED, State
 from jmopso.host.evaluator import to_evaluate
+from jmopso.host.feasibility import Feasibility
 from jmopso.host.records import Records, traits_shown
 from jmopso.storage.ledger import as_read
 
@@ -29,7 +30,10 @@ Named = tuple[bytes, np.ndarray]  # points with the same name share one call
 
 
 class Search:
-    """Each step waits for all of its rows. A point that is known, or in flight, is not handed out again."""
+    """Each step waits for all of its rows. A point that is known, or in flight, is not handed out again.
+
+    With `feasibility`, each point is first moved to where those constraints hold, or else left out.
+    """
 
     def __init__(
         self,
@@ -39,7 +43,9 @@ class Search:
         key: np.ndarray,
         start: Start | None,
         pending: dict[int, np.ndarray],
+        feasibility: Feasibility | None = None,
     ) -> None:
+        self.feasibility = feasibility
         self._records, self._problem, ledger = records, records.problem, records.ledger
         self.flying = {number: self._named(x) for number, x in pending.items()}
         self.finished = self.failed = self.last_number = 0
@@ -52,7 +58,7 @@ class Search:
             for x, values in ledger.known():
                 self._note(self._named(x), values)
             self.finished, self.failed = ledger.made
-            self.last_number = max([len(ledger.file.rows), *ledger.pending])
+            self.last_number = ledger.file.highest
         self._key = key ^ np.array([self.last_number, 0, 0, 0], np.uint32)
         self._random = np.random.default_rng(self._key)
         self._start = self._start_from(start, algorithm.size)
@@ -110,7 +116,7 @@ class Search:
         lower, upper = np.asarray(self.state.space.lower), np.asarray(self.state.space.upper)
         for _ in range(_DRAWS[0]):
             yield from self._made(self._random.uniform(lower, upper, (_DRAWS[1], lower.size))).values()
-        self._is_used_up = True
+        self._is_used_up = not (self.feasibility and self.feasibility.has_given_up)
 
     def _start_from(self, start: Start | None, size: int) -> Start | None:
         x, values = self._table(self._unlearned)
@@ -144,7 +150,7 @@ class Search:
             x[row] = point
         due: Any = np.isin(np.arange(len(x)), [row for row, _ in back])
         state = self._counted(dataclasses.replace(state, due=due), due.sum(), values.has_failed[due].sum())
-        return state, Answer(values, None if self._problem.repair is None else x)
+        return state, Answer(values, x if self._problem.repair or self.feasibility else None)
 
     def _whole_state(self) -> State:
         is_begun = any(name in self._known for name, _ in self._rows.values())
@@ -179,8 +185,23 @@ class Search:
     def _made(self, proposed: Any, due: Any = None) -> dict[int, Named]:
         due = np.ones(len(proposed), bool) if due is None else np.asarray(due)
         x = to_evaluate(self._records, self.state.space, proposed, due)
+        if self.feasibility:
+            x, due = self._feasible(self.feasibility, x, due)
         is_again = self._problem.noisy and bool(self.state.step)
         return {row: self._named(x[row], is_again) for row in np.flatnonzero(due).tolist()}
+
+    def _feasible(self, feasibility: Feasibility, x: np.ndarray, due: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The points after they were moved and repaired again, and which are both due and feasible."""
+
+        def broken(among: np.ndarray) -> np.ndarray:
+            with self._records.as_caller():
+                return np.array([flag and not feasibility.holds(p) for p, flag in zip(x, among, strict=True)])
+
+        for row in np.flatnonzero(is_broken := broken(due)):
+            with self._records.as_caller():
+                x[row] = feasibility.move(x[row], self._random)
+        x = to_evaluate(self._records, self.state.space, x, is_broken)
+        return x, due & ~broken(is_broken)
 
     def _named(self, x: np.ndarray, is_again: bool = False) -> Named:
         """Noise may be measured again at the same point, which then needs a name of its own."""

@@ -9,7 +9,8 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
-import re
+import itertools
+import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -22,9 +23,10 @@ from jmopso.core.functions import Values, summed_excess
 from jmopso.core.problem import Problem
 from jmopso.core.table import from_columns, objective_names, to_columns, variable_names
 from jmopso.storage import disk
-from jmopso.storage.cells import cell_of, value_of
+from jmopso.storage.cells import cell_of, error_cell, value_of
 from jmopso.storage.identity import Identity
-from jmopso.storage.ledger_file import Columns, LedgerFile, Row
+from jmopso.storage.ledger_columns import NUMBER, Columns, Row, pending_number
+from jmopso.storage.ledger_file import LedgerFile
 from jmopso.storage.text import as_text
 
 _ROUNDING = 1e-9  # of a number that a spreadsheet has saved
@@ -36,7 +38,7 @@ Entry = dict[str, Any] | str  # what the functions returned, or their error
 @contextlib.contextmanager
 def opened(path: Path, identity: Identity, key: str) -> Iterator["Ledger"]:
     with disk.claimed(path, "ledger"):
-        ledger = Ledger(path, identity, key)
+        ledger = Ledger(LedgerFile(path, columns_of(identity.problem)), identity, key)
         with ledger.file:
             yield ledger
 
@@ -48,11 +50,10 @@ class Ledger:
     failed. `extras` pairs each point with its own. `pending` has a campaign's open trials, by number.
     """
 
-    def __init__(self, path: Path, identity: Identity, key: str) -> None:
+    def __init__(self, file: LedgerFile, identity: Identity, key: str) -> None:
         problem = self._problem = identity.problem
-        columns = self._columns = _columns(problem)
-        self.file = LedgerFile(path, columns)
-        rows = self.file.rows
+        self.file, self._columns = file, file.columns
+        path, columns, rows = file.path, file.columns, file.rows
         cells = {name: [row[name] for row in rows] for name in columns.variables}
         x = from_columns(problem.layout, cells, columns.objectives, f"the ledger {path}", lenient=True)
         self._entries = [self._entry(row, number) for number, row in enumerate(rows, 1)]
@@ -63,7 +64,9 @@ class Ledger:
         calls = [row[columns.call].strip().lower() for row in rows]
         counts = collections.Counter(calls)
         self._call = next((c for c in counts if c == label(len(rows) - counts[c])), label(len(rows)))
-        trials = {row: int(found[1]) for row, e in enumerate(self._entries) if (found := _is_pending(e))}
+        trials = {
+            row: n for row, e in enumerate(self._entries) if isinstance(e, str) and (n := pending_number(e))
+        }
         keyed = [row for row, call in enumerate(calls) if call[:6] == self._call[:6] and row not in trials]
         self.spent = sum(calls[row] != self._call for row in keyed)
         values = np.column_stack(self._values([self._entries[row] for row in keyed]))
@@ -73,14 +76,18 @@ class Ledger:
         self._x = x = np.clip(x, *problem.box()) + 0.0
         waiting = [row for row in applies if row in trials]
         self._applies = applies = [row for row in applies if row not in trials]
-        # An editor's stale copy may show a trial as pending beside its result.
+        # A result may have been typed in as a row of its own, or put beside its trial by an earlier release.
         self.pending = {
             trials[row]: x[row]
             for row in waiting
             if problem.noisy or not is_near(problem, x[applies], x[row]).any()
         }
         earlier = [row for row in applies if calls[row] != self._call]
-        self.earlier = x[earlier], self._values([self._entries[row] for row in earlier])
+        self._places = dict(zip(applies, map(np.ndarray.tobytes, as_read(problem, x[applies])), strict=True))
+        if not problem.noisy:
+            self._average_repeats()
+        means = self._means(earlier)
+        self.earlier = x[list(means)], self._values(list(means.values()))
         self.extras = [
             (x[row], {name: value_of(rows[row][name]) for name in self.file.extras if rows[row].get(name)})
             for row in applies
@@ -88,9 +95,41 @@ class Ledger:
         self._own = [row for row in applies if calls[row] == self._call]
         self._unasked, self._served = set(self._own), set[int]()
         self._at: dict[bytes, list[int]] = collections.defaultdict(list)
-        for row, again in zip(order := earlier + self._own, as_read(self._problem, x[order]), strict=True):
-            for place in {x[row].tobytes(), again.tobytes()}:
+        for row in earlier + self._own:
+            for place in {x[row].tobytes(), self._places[row]}:
                 self._at[place].append(row)
+
+    def _repeats(self, rows: list[int]) -> list[list[int]]:
+        """The rows, grouped by their points."""
+        groups = collections.defaultdict(list)
+        for row in rows:
+            groups[self._places[row]].append(row)
+        return list(groups.values())
+
+    def _means(self, rows: list[int]) -> dict[int, Entry]:
+        """For the first row at each point, the mean of all that were measured there."""
+        return {group[0]: _mean([self._entries[row] for row in group]) for group in self._repeats(rows)}
+
+    def _average_repeats(self) -> None:
+        """Without noise a point has one value, so that no result depends on the order of the rows."""
+        differing = []
+        for group in (group for group in self._repeats(self._applies) if len(group) > 1):
+            entries = [self._entries[row] for row in group]
+            measured = [np.concatenate(list(entry.values())) for entry in _measured(entries)]
+            if any(
+                a.shape != b.shape or not np.allclose(a, b, _ROUNDING, 0)
+                for a, b in itertools.pairwise(measured)
+            ):
+                differing.append(group)
+            mean = _mean(entries)
+            for row in group:
+                self._entries[row] = mean
+        if differing:
+            checks.warn(
+                f"the ledger {self.file.path} has different results for the same point, first in rows "
+                f"{differing[0][0] + 1} and {differing[0][1] + 1} ({len(differing):,} such points in all). "
+                "Their mean is used. If measurements vary, give the problem noisy=True"
+            )
 
     def _applying(self, x: np.ndarray, is_typed: np.ndarray) -> list[int]:
         """The rows that are points of this problem. It warns of the user's own that are not."""
@@ -125,7 +164,7 @@ class Ledger:
     def _entry(self, row: Row, number: int) -> Entry:
         columns = self._columns
         error, is_filled = row[columns.error].strip(), all(row[name].strip() for name in columns.needed)
-        if error and not (is_filled and _is_pending(error)):  # the user may type in a trial's result
+        if error and not (is_filled and pending_number(error)):  # the user may type in a trial's result
             return error.removeprefix("'")
         cells = {"objectives": [row[name] for name in columns.objectives]}
         for name in columns.limits:
@@ -147,8 +186,8 @@ class Ledger:
         return f, violation
 
     def known(self) -> list[tuple[np.ndarray, Values | None]]:
-        """Each row that applies, with its values unless it failed."""
-        problem, entries = self._problem, ((self._x[row], self._entries[row]) for row in self._applies)
+        """Each point that applies, with its values unless it failed."""
+        problem, entries = self._problem, ((self._x[row], e) for row, e in self._means(self._applies).items())
         return [
             (
                 x,
@@ -196,25 +235,26 @@ class Ledger:
         rows = self._rows(x, found)
         for row, own in zip(rows, extras or (), strict=False):
             row |= {name: cell_of(value) for name, value in own.items()}
-        self.file.append(rows) if trial is None else self.file.fill(f"pending {trial}", *rows)
+            row.pop(NUMBER, None)
+        self.file.add(rows if trial is None else [rows[0] | {NUMBER: str(trial)}])
         for row, point in zip(rows, () if self._problem.noisy else as_read(self._problem, x), strict=False):
             self._at[point.tobytes()].append(len(self._entries))
             self._entries.append(found if isinstance(found, str) else self._entry(row, len(self._entries)))
 
     def add_pending(self, trial: int, x: np.ndarray) -> None:
-        self.file.append(self._rows(x[None], f"pending {trial}"), is_final=False)
+        self.file.add([self._rows(x[None], f"pending {trial}")[0] | {NUMBER: str(trial)}])
 
     def _rows(self, x: np.ndarray, found: Values | str) -> list[Row]:
         layout, rows = self._problem.layout, []
         kinds, limits = layout.entry_kinds(), [name.removeprefix("ledger.") for name in self._columns.limits]
         columns = [column.tolist() for column in to_columns(layout, layout.unflatten(x, cast=False))]
-        for row, point in enumerate(as_read(self._problem, x)):
+        for row, point in enumerate(x):
             cells = [
                 as_text(kind.texts[round(position)]) if kind.options else str(column[row])
                 for kind, position, column in zip(kinds, point, columns, strict=True)
             ]
             if isinstance(found, str):
-                cells += [*[""] * (self._problem.n_obj + len(limits)), as_text(" ".join(found.split()))]
+                cells += [*[""] * (self._problem.n_obj + len(limits)), error_cell(found)]
             else:
                 cells += [
                     *map(str, found.f[row].tolist()),
@@ -223,6 +263,23 @@ class Ledger:
                 ]
             rows.append(dict(zip(self._columns.every, [self._call, *cells], strict=True)))
         return rows
+
+
+def _measured(entries: list[Entry]) -> list[dict[str, Any]]:
+    """Those that did not fail."""
+    return [e for e in entries if not isinstance(e, str) and all(np.isfinite(a).all() for a in e.values())]
+
+
+def _mean(entries: list[Entry]) -> Entry:
+    """Of those that did not fail, if any. The sums are exact, so their order does not matter."""
+    if len(entries) == 1 or not (measured := _measured(entries)):
+        return entries[0]
+
+    def mean(name: str) -> np.ndarray:
+        columns = itertools.zip_longest(*(entry[name] for entry in measured), fillvalue=0.0)
+        return np.array([c[0] if len(set(c)) == 1 else math.fsum(c) / len(c) for c in columns])
+
+    return {name: mean(name) for name in measured[0]}
 
 
 def as_read(problem: Problem, x: np.ndarray) -> np.ndarray:
@@ -237,11 +294,7 @@ def is_near(problem: Problem, rows: np.ndarray, point: np.ndarray) -> np.ndarray
     return (abs(rows - point) <= _ROUNDING * np.minimum(upper - lower, np.maximum(abs(point), 1))).all(axis=1)
 
 
-def _is_pending(entry: Entry) -> re.Match | None:
-    return re.fullmatch(r"pending\s+(\d+)", entry, re.IGNORECASE) if isinstance(entry, str) else None
-
-
-def _columns(problem: Problem) -> Columns:
+def columns_of(problem: Problem) -> Columns:
     objectives = objective_names(problem.names, problem.n_obj)
     variables = variable_names(problem.layout, objectives)
 

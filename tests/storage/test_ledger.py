@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import jmopso
+from jmopso.storage import disk
 from tests.helpers import assert_same, output_of, start_python
 
 SWARM = jmopso.DiversityMOPSO(size=20)
@@ -79,10 +80,20 @@ def test_saved_again_by_a_spreadsheet(job, options):
 
 def test_a_torn_last_line_costs_one_call(job):
     first, whole = job(), job.path.read_bytes()
+    rows = len(job.calls)
     for cut in (1, 2, 5, 30, len(whole.splitlines()[-1]) - 1):
         job.path.write_bytes(whole[:-cut])
         assert_same(job(), first)
-        assert len(job.calls) == (cut > 1) and job.path.read_bytes() == whole
+        assert not job.calls and job.path.read_bytes() == whole  # the journal has the row
+        job.path.write_bytes(whole[:-cut])
+        journal = disk.journal_of(job.path)  # a kill would have come before it was written
+        journal.write_bytes(
+            b"".join(journal.read_bytes().splitlines(True)[:-1]).replace(
+                b'"highest":%d' % rows, b'"highest":0'
+            )
+        )
+        assert_same(job(), first)
+        assert len(job.calls) == (cut > len(f"{rows}\n")) and job.path.read_bytes() == whole
 
 
 def test_earlier_measurements_are_used_and_kept(job):
