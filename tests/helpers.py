@@ -131,11 +131,17 @@ def plain_crowding(f):
     return distance if len(f) > 1 else np.array([np.inf])
 
 
-def start_python(*arguments, cwd=None, **environment):
+def start_python(*arguments, cwd=None, stdin=False, **environment):
     command = [sys.executable, *map(str, arguments)]
     environment = os.environ | {"PYTHONPATH": str(ROOT)} | environment
     return subprocess.Popen(
-        command, cwd=cwd, env=environment, text=True, stdout=subprocess.PIPE, stderr=subprocess.PIPE
+        command,
+        cwd=cwd,
+        env=environment,
+        text=True,
+        stdin=subprocess.PIPE if stdin else None,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
     )
 
 
