@@ -15,6 +15,7 @@ from tests.helpers import ROOT, output_of, start_python
 RELEASED = ROOT / "tests" / "data" / "released"
 WRITER = runpy.run_path(str(RELEASED / "write.py"))
 SECOND = runpy.run_path(str(RELEASED / "2" / "write.py"))
+THIRD = runpy.run_path(str(RELEASED / "3" / "write.py"))
 
 
 def assert_no_worse(old, new):
@@ -111,3 +112,50 @@ def test_a_ledger_of_the_second_release_is_built_on(tmp_path):
     result = SECOND["run_with_ledger"](tmp_path, calls, most=99)
     assert len(before) == 24 and len(calls) <= 16 and result.evaluations == 40
     assert_no_worse(before.iloc[:, 3:5].to_numpy(), result.front()[1])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", THIRD["CALLS"])
+def test_a_checkpoint_of_the_third_release_carries_on(name, tmp_path):
+    before = jmopso.load(shutil.copy(RELEASED / "3" / f"{name}.npz", tmp_path))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        after = THIRD["run"](name, tmp_path, until=999)
+    assert not [w for w in caught if "earlier release" in str(w.message)]
+    assert before.state.step == 6 and after.why_ended == "budget"
+    assert after.evaluations > 1.5 * before.evaluations
+    assert_no_worse(before.front()[1], after.front()[1])
+
+
+def test_a_result_of_the_third_release_opens_whole():
+    table = jmopso.load(RELEASED / "3" / "result.npz").table()
+    pd.testing.assert_frame_equal(table, pd.read_csv(RELEASED / "3" / "result.csv"), check_dtype=False)
+
+
+def test_a_campaign_of_the_third_release_keeps_its_pending_trials(tmp_path):
+    before = pd.read_csv(path := shutil.copy(RELEASED / "3" / "trials.csv", tmp_path))
+    campaign = THIRD["campaign"](tmp_path)
+    pd.testing.assert_frame_equal(pd.read_csv(path), before.assign(**{"ledger.number": range(1, 9)}))
+    assert [(trial.number, trial.x["metal"]) for trial in campaign.pending] == [(3, "zinc"), (8, "tin")]
+    assert campaign.ask().number == 9
+    campaign.tell(3, [1, 99])
+    shutil.copy(RELEASED / "3" / "trials.csv", tmp_path)  # from a sheet that was open during the upgrade
+    assert [trial.number for trial in campaign.pending] == [8, 9] and len(pd.read_csv(path)) == 9
+    result = campaign.result()
+    assert (result.evaluations, result.failures) == (7, 1) and result.front()[1].tolist() == [[1, 99]]
+
+
+def test_a_ledger_of_the_third_release_answers_the_same_call(tmp_path):
+    before, calls = pd.read_csv(shutil.copy(RELEASED / "3" / "ledger.csv", tmp_path)), []
+    result = THIRD["run_with_ledger"](tmp_path, calls)
+    assert not calls and result.evaluations == 24
+    assert_no_worse(before[["f1", "f2"]].to_numpy(), result.front()[1])
+
+
+def test_a_study_of_the_third_release_runs_nothing_again(tmp_path, monkeypatch):
+    monkeypatch.setattr(cells, "run", None)
+    table = (
+        THIRD["study"]().run(shutil.copytree(RELEASED / "3" / "study", tmp_path, dirs_exist_ok=True)).table
+    )
+    before = pd.read_csv(RELEASED / "3" / "study" / "runs.csv")
+    np.testing.assert_allclose(table["hypervolume"], before["hypervolume"])
