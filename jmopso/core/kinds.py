@@ -104,7 +104,9 @@ class Kind:
         if digits is None:
             return lower.astype(dtype) + steps * self.step
         scale = 10.0**digits
-        return ((lower * scale).round().astype(dtype) + steps * float(round(self.step * scale))) / scale
+        units = (lower * scale).round().astype(dtype) + steps * float(round(self.step * scale))
+        # XLA would multiply by a constant's reciprocal, and so report another value than the host was given.
+        return units / (scale + 0 * units if units.dtype == np.float64 else scale)
 
     def entries(self, count: int) -> list["Kind"]:
         if not (self.step and self.limits):

@@ -13,7 +13,7 @@ from jmopso._jax.tracing import has_tracer
 from jmopso.core import checks
 from jmopso.core.kinds import Kind
 from jmopso.core.layout import Layout, path_name
-from jmopso.core.pytree import STATIC, register
+from jmopso.core.pytree import STATIC, float_dtype, register
 
 _MOST_OPTIONS = 100_000
 
@@ -120,7 +120,8 @@ def box(variables: Any, layout: Layout, xp: Any) -> list[Any]:
 
     def ends(variable: Any, kind: Kind) -> list[Any]:
         if isinstance(variable, _Range):
-            return [kind.position(end, xp).ravel() for end in (variable.lower, variable.upper)]
+            both = [kind.position(end, xp).ravel() for end in (variable.lower, variable.upper)]
+            return [end.round() for end in both] if kind.step else both
         size = int(np.prod(variable.shape))
         return [np.zeros(size), np.full(size, (kind.count or size) - 1.0)]
 
@@ -175,14 +176,41 @@ def _read_range(variable: Any, shape: tuple[int, ...], host: bool) -> tuple[Any,
     if (step := _read_step(variable.step, is_integer)) is not None:
         if log or xp is jnp:
             raise ValueError("step needs bounds that are not traced, and a scale that is not log")
-        steps = np.floor((upper - lower) / step * (1 + 1e-12))
+        if is_integer:
+            steps = (upper - lower) // step
+            upper = lower + steps * step
+        else:
+            lower, upper, step, steps = _grid(*(np.broadcast_to(end, shape) for end in ends), variable.step)
         if steps.max() > 2**24:
             raise ValueError(f"step={step:g} gives it over {2**24:,} values: raise step, or leave it out")
-        upper = np.where(np.isclose(lower + steps * step, upper, 1e-12, 0), upper, lower + steps * step)
+        if not (is_integer or host) and np.spacing(float_dtype().type(np.abs([lower, upper]).max())) > step:
+            checks.warn(
+                f"{float_dtype()} cannot tell steps of {step:g} apart from {variable.lower} to "
+                f"{variable.upper}: count the variable from its lower bound, or turn on jax_enable_x64"
+            )
         kind = Kind(
             kind.name, limits=(tuple(lower.ravel().tolist()), tuple(upper.ravel().tolist())), step=step
         )
     return type(variable)(lower, upper, log=log, shape=shape, step=variable.step), kind
+
+
+def _grid(*given: Any) -> tuple[np.ndarray, np.ndarray, float, np.ndarray]:
+    """From a real's lower bound, upper bound and step: its first and last value, step and count of steps."""
+
+    def laid(lower: np.ndarray, upper: np.ndarray, step: np.ndarray) -> Any:
+        # The bounds were rounded in proportion to their size, which can be far above their distance.
+        rounding = 4 * np.spacing(np.maximum(abs(lower), abs(upper))) + 1e-12 * (upper - lower)
+        slack = np.minimum(rounding / step, 0.25)
+        steps = np.floor((span := (upper - lower) / step) + slack)
+        return lower, np.where(span - steps <= slack, upper, lower + steps * step), float(step), steps
+
+    arrays = list(map(np.asarray, given))
+    exact = laid(*(array.astype(float) for array in arrays))
+    if all(array.dtype.kind != "f" or array.itemsize >= 8 for array in arrays):
+        return exact
+    # 0.7 in float32 is 0.69999999, which steps of 0.1 would not reach.
+    decimal = laid(*(array.astype(str).astype(float) for array in arrays))
+    return decimal if (decimal[-1] > exact[-1]).any() else exact
 
 
 def _read_step(step: Any, is_integer: bool) -> float | None:
