@@ -16,7 +16,7 @@ from jmopso.core import checks, evaluation, tally
 from jmopso.core.bounds import read_bounds
 from jmopso.core.functions import Function, Functions, Values
 from jmopso.core.layout import Layout
-from jmopso.core.pytree import STATIC, float_dtype, held, register
+from jmopso.core.pytree import STATIC, float_dtype, held, register, unheld
 from jmopso.core.table import objective_names
 from jmopso.core.variables import box, read_variables, warn_of_numbered_choices
 
@@ -62,7 +62,8 @@ class Problem:
             returns them too, last in the tuple.
         maximize: One flag, or one per objective.
         integer: One flag, one per variable, or a pytree of flags like the bounds.
-        args: Data for every function, which is then called as `fn(x, args)`.
+        args: Data for every function, which is then called as `fn(x, args)`. A JAX problem keeps an object
+            that is no pytree as it is now: after a change to it, make a new problem.
         repair: Maps a point to the one that is evaluated and kept in its place.
         noisy: Objectives and constraints also get a fresh `key=`.
         differentiable: The default algorithm may take gradients of the objectives.
@@ -122,7 +123,7 @@ class Problem:
         vars(self).update(layout=layout, tolerance=tolerance, names=_read_names(self.names))
         if not self.host and any(kind.options for kind in layout.kinds):
             warn_of_numbered_choices(layout)
-        vars(self)["args"] = self.args if self.host else held(self.args)
+        vars(self)["args"] = _for_the_host(self.args) if self.host else held(self.args)
         n_obj, n_constraints, n_equalities = self._count_outputs()
         if differentiable and self.objectives is not None:
             key = jax.random.key(0) if self.noisy else None
@@ -240,6 +241,15 @@ class Problem:
             source = ", one for each of names" if self.names else ""
             raise ValueError(f"objectives returned shape {f.shape[1:]}, not ({declared or 'n_obj'},){source}")
         return f.shape[1], constraints.shape[1], equalities.shape[1]
+
+
+def _for_the_host(args: Any) -> Any:
+    """A campaign copies a JAX problem to the host, with its snapshots."""
+    try:
+        jax.tree.structure(args)
+    except (TypeError, ValueError):  # the host takes anything, such as a dict whose keys cannot be sorted
+        return args
+    return unheld(args)
 
 
 def _read_names(names: Any) -> tuple[str, ...] | None:

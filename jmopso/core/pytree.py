@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jmopso._jax.static import ByIdentity, hashable
+from jmopso.core.snapshot import Snapshot
 
 T = TypeVar("T")
 
@@ -16,27 +17,26 @@ T = TypeVar("T")
 STATIC = {"static": True}
 
 
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class _Held:
-    value: object
-
-
 def held(tree: Any) -> Any:
-    """With each leaf that is no array or number, such as a model's activation, made static."""
+    """With a static snapshot of each leaf that is no array or number, such as a model's activation."""
     arrays = jax.Array | np.ndarray | np.number | np.bool_ | float | int | complex
     if all(isinstance(leaf, arrays) for leaf in jax.tree.leaves(tree)):
         return tree
-    return jax.tree.map(lambda leaf: leaf if isinstance(leaf, arrays) else _Held(hashable(leaf)), tree)
+    return jax.tree.map(lambda leaf: leaf if isinstance(leaf, arrays) else Snapshot.of(leaf), tree)
 
 
-def unheld(tree: Any) -> Any:
+def unheld(tree: Any, *, now: bool = False) -> Any:
+    """With each object as it was when it was held, or else as it is `now`."""
+
+    def is_held(node: Any) -> bool:
+        return isinstance(node, Snapshot)
+
     def value(node: Any) -> Any:
-        if not isinstance(node, _Held):
-            return node
-        return node.value.value if isinstance(node.value, ByIdentity) else node.value
+        return (node.original if now else node.value) if is_held(node) else node
 
-    return jax.tree.map(value, tree, is_leaf=lambda node: isinstance(node, _Held))
+    if not any(map(is_held, jax.tree.leaves(tree, is_leaf=is_held))):
+        return tree
+    return jax.tree.map(value, tree, is_leaf=is_held)
 
 
 def register(

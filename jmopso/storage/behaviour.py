@@ -19,16 +19,16 @@ import numpy as np
 from jmopso._jax import programs
 from jmopso.algorithms import BY_NAME, stepping
 from jmopso.algorithms.protocol import Algorithm
-from jmopso.core import evaluation
-from jmopso.core.functions import Values
+from jmopso.core import checks, evaluation
+from jmopso.core.functions import Functions, Values
 from jmopso.core.problem import Problem
-from jmopso.core.pytree import float_dtype
+from jmopso.core.pytree import float_dtype, held, unheld
 from jmopso.core.repair import inside, repaired
 from jmopso.core.request import Answer
 from jmopso.core.result import Result
 from jmopso.core.space import Space
 from jmopso.core.state import Budget
-from jmopso.storage import fingerprint
+from jmopso.storage import contents, fingerprint
 
 _PROBES = 64
 _MOST_REPEATS = 5
@@ -51,6 +51,7 @@ class Behaviour:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._answers = problem, dict[bytes, list[np.ndarray]]()
+        self._args = contents.of_args(problem)
         self.probed: Any = None
         if not problem.host:
             _refresh(problem)
@@ -67,12 +68,26 @@ class Behaviour:
 
     def evidence(self, witnesses: list[tuple]) -> dict[str, Any]:
         """To store. A host function gets no extra call: `witnesses` are the run's first points and values."""
-        probed = None if self.probed is None else _side_by_side(self.probed)
-        return {"probed": probed, "repairs": self._mended, "witnesses": witnesses}
+        now = contents.of_args(self._problem)
+        # What changes while the functions run, such as a count of calls, is no setting.
+        args = {name: digest for name, digest in self._args.items() if now.get(name) == digest}
+        return {**self._measured, "witnesses": witnesses, "args": args}
+
+    @property
+    def _measured(self) -> dict[str, Any]:
+        return {
+            "probed": None if self.probed is None else _side_by_side(self.probed),
+            "repairs": self._mended,
+        }
+
+    def changed_arg(self, evidence: dict[str, Any]) -> str | None:
+        """The name of something in `args` that was otherwise then. Earlier releases stored none."""
+        then = evidence.get("args", {})
+        return next((name for name, digest in self._args.items() if then.get(name, digest) != digest), None)
 
     def made(self, result: Result, evidence: dict[str, Any] | None, *, trust_noise: bool = True) -> bool:
         """Whether these functions gave `result`. Version 1 files have no evidence but their points."""
-        now, witnesses = self.evidence([]), (evidence or {}).get("witnesses", [])
+        now, witnesses = self._measured, (evidence or {}).get("witnesses", [])
         if evidence and not all(agree(evidence[name], now[name], 2e-6) for name in ("probed", "repairs")):
             return False
         x, stored = _first_run(result)
@@ -171,11 +186,19 @@ def _refresh(problem: Problem) -> None:
     x, key = probe_points(problem, 17), jax.random.key(0) if problem.noisy else None
     functions = problem.functions
     anew = dataclasses.replace(functions, objectives=lambda *a, **k: functions.objectives(*a, **k))
-    digests = {
-        _program(lambda f, x: evaluation.traced(f, problem.layout, x, key), f, x) for f in (functions, anew)
-    }
-    if len(digests) > 1:
+
+    def program(functions: Functions) -> str:
+        return _program(lambda f, x: evaluation.traced(f, problem.layout, x, key), functions, x)
+
+    if program(functions) != (fresh := program(anew)):
         programs.forget()
+    args = held(unheld(problem.args, now=True))
+    is_changed = len({jax.tree.structure(each) for each in (args, problem.args)}) > 1
+    if is_changed and program(dataclasses.replace(anew, args=args)) != fresh:
+        checks.warn(
+            f"an object in the args of {problem!r} has changed since that problem was made. It keeps the "
+            "earlier values: for the new ones, make a new Problem"
+        )
 
 
 def of_algorithm(algorithm: Algorithm, problem: Problem) -> dict[str, str] | None:

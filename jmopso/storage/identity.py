@@ -67,6 +67,8 @@ class Identity:
                 continue
             shown = "" if "#" in before + value else f": it was {before} and is now {value}"
             return f"{name} differs{shown}"
+        if arg := self.behaviour.changed_arg(stored.get("evidence", {})):
+            return f"problem's {arg} differs"
         if not behaviour.same_algorithm(stored.get("algorithm"), self._code):
             return "the algorithm's code differs"
         is_made = self.behaviour.made(result, stored.get("evidence"), trust_noise=trust_noise)

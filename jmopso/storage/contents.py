@@ -1,0 +1,75 @@
+"""Digests of what the objects in `args` hold, which are the same in every process."""
+
+import collections
+import dataclasses
+import enum
+import hashlib
+import inspect
+import numbers
+import os
+import sys
+import types
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jmopso.core.problem import Problem
+from jmopso.core.pytree import unheld
+from jmopso.core.snapshot import public_data
+from jmopso.storage.fingerprint import describe, function_name
+
+_PLAIN = (type(None), numbers.Number, str, bytes, enum.Enum, range, os.PathLike)
+# The standard library's other objects, such as loggers and processes, hold a process's state.
+_MACHINERY = sys.stdlib_module_names - {"types", "argparse"}
+_DEEPEST = 32
+
+
+def of_args(problem: Problem) -> dict[str, str]:
+    """A digest for each public attribute, such as `args.wing.span`. A container's items share its name."""
+    digests: dict[str, Any] = collections.defaultdict(hashlib.sha256)
+    for leaf in jax.tree.leaves(unheld(problem.args)):
+        if not isinstance(leaf, jax.Array | np.ndarray | numbers.Number):  # those are among the settings
+            for name, text in _texts(leaf, "args", {}, 0):
+                digests[name].update(f"{text},".encode())
+    return {name: digest.hexdigest()[:16] for name, digest in digests.items()}
+
+
+def _texts(value: Any, name: str, seen: dict[int, Any], depth: int) -> Iterator[tuple[str, str]]:
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, _PLAIN):
+        yield name, os.fsdecode(value) if isinstance(value, os.PathLike) else repr(value)
+    elif isinstance(value, jax.Array) or (isinstance(value, np.ndarray) and value.dtype != object):
+        yield name, describe(value)
+    elif depth < _DEEPEST:
+        for inner, item in _parts(value, name, seen):
+            yield from _texts(item, inner, seen, depth + 1)
+
+
+def _parts(value: Any, name: str, seen: dict[int, Any]) -> list[tuple[str, Any]]:
+    if isinstance(value, set | frozenset):  # their order differs between processes
+        return [(name, sorted(repr(item) for item in value if isinstance(item, _PLAIN)))]
+    if type(value) is tuple:
+        return [(name, item) for item in (len(value), *value)]
+    if id(value) in seen:
+        return []
+    seen[id(value)] = value
+    if isinstance(value, Mapping | list | tuple | collections.deque):
+        return [(name, tuple(value.items() if isinstance(value, Mapping) else value))]
+    if isinstance(value, np.ndarray):
+        return [(name, value.tolist())]
+    if hasattr(type(value), "to_numpy"):  # a table or a column
+        return [(name, value.to_numpy())]
+    if isinstance(value, type | types.ModuleType):
+        attributes = public_data(value)
+    elif type(value).__module__.partition(".")[0] in _MACHINERY and not dataclasses.is_dataclass(value):
+        attributes = {}
+    else:
+        slots = [key for key, slot in inspect.getmembers_static(type(value), inspect.ismemberdescriptor)]
+        attributes = public_data(type(value)) | {key: getattr(value, key, None) for key in slots}
+        attributes |= vars(value) if type(value).__dictoffset__ else {}
+    public = sorted(key for key in attributes if not key.startswith("_"))
+    kind = function_name(value if callable(value) else type(value))
+    return [(name, kind), *((f"{name}.{key}", attributes[key]) for key in public)]
