@@ -47,8 +47,8 @@ def test_a_study_runs_only_the_cells_whose_default_has_changed(tmp_path, monkeyp
     monkeypatch.setattr(cells, "run", lambda *cell: ran.append(type(cell[1])) or run(*cell))
     for _ in range(2):
         table = WRITER["study"]().run(shutil.copytree(RELEASED / "study", tmp_path, dirs_exist_ok=True)).table
-    assert ran == [jmopso.MOEAD] * 2
-    kept = (table["problem"] == "zdt1") & (table["algorithm"] != "MOEAD")
+    assert ran == [jmopso.AdaptiveMOPSO, jmopso.MOEAD] * 2
+    kept = (table["problem"] == "zdt1") & (table["algorithm"] == "SMPSO")
     before = pd.read_csv(RELEASED / "study" / "runs.csv")
     np.testing.assert_allclose(table["hypervolume"][kept], before["hypervolume"][kept])
 

@@ -69,6 +69,8 @@ class AdaptiveMOPSO(Algorithm[Chain]):
     batch: int | None = amount(None, most=5_000)
     sample: int | None = amount(None, most=5_000)
 
+    revision = 3
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if max(self.batch or 0, self.sample or 0) > self.size:

@@ -39,6 +39,8 @@ class MOEAD(Genetic[Subproblems]):
     archive: bool = switch(True)
     crossover_rate: float = coefficient(1.0, most=1)
 
+    revision = 2  # the first had no limit on replacements
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if (self.neighbors or 0) > self.size:

@@ -53,6 +53,7 @@ class Algorithm(_Settings, Generic[Memory]):
 
     size: int = amount(100)
 
+    revision: ClassVar[int] = 1  # raise it whenever the same settings come to mean another method
     n_obj_range: ClassVar[tuple[int, float]] = (1, np.inf)  # the least and the most it can handle
     seeks_all: ClassVar[bool] = False  # its result is every feasible point of `best`, not their front
 

@@ -1,5 +1,6 @@
 """The one rule for whether stored work belongs to a job: equal settings, and code that behaves as it did.
 
+The algorithm's revision must be the same too, except that a checkpoint goes on under another.
 A checkpoint holds its settings. A ledger's rows and a study's cells hold a digest of them in their names.
 """
 
@@ -26,7 +27,15 @@ class Identity:
     @property
     def name(self) -> str:
         """Another revision asks for other points, so it must build on a ledger's rows and not replay them."""
-        return repr(self.settings) + " revision 3" * isinstance(self.algorithm, AdaptiveMOPSO)
+        unsaid = "2" if isinstance(self.algorithm, MOEAD) else "1"  # as released ledgers have it
+        return repr(self.settings) + f" revision {self.revision}" * (self.revision != unsaid)
+
+    @property
+    def revision(self) -> str:
+        """Such as "3"; or "3.2" for a subclass with its own, which must not hide a change in its base."""
+        classes = type(self.algorithm).__mro__[::-1] if isinstance(self.algorithm, Algorithm) else ()
+        raised = (str(revision) for cls in classes if (revision := vars(cls).get("revision", 1)) != 1)
+        return ".".join(dict.fromkeys(raised)) or "1"
 
     @property
     def behaviour(self) -> Behaviour:
@@ -45,14 +54,15 @@ class Identity:
 
     def evidence(self, witnesses: list[tuple]) -> dict[str, Any]:
         """To store beside a result."""
-        return {"evidence": self.behaviour.evidence(witnesses), "algorithm": self._code}
+        evidence = self.behaviour.evidence(witnesses)
+        return {"evidence": evidence, "algorithm": self._code, "revision": self.revision}
 
     def objection(
         self, stored: dict[str, Any], result: Result, *, goes_on: bool = False, trust_noise: bool = True
     ) -> str | None:
         """Why the stored result is not this job's; None if it is.
 
-        A run that `goes_on` may do so under a default that has changed since, with a warning.
+        A run that `goes_on` may do so under a default or a revision that has changed since, with a warning.
         """
         now, then = self._implied(2) | self.settings, self._implied(2 if "evidence" in stored else 1)
         then |= stored.get("settings", self.settings)
@@ -69,7 +79,14 @@ class Identity:
             return f"{name} differs{shown}"
         if arg := self.behaviour.changed_arg(stored.get("evidence", {})):
             return f"problem's {arg} differs"
-        if not behaviour.same_algorithm(stored.get("algorithm"), self._code):
+        revision = stored.get("revision") or self._implied_revision(stored, result)
+        if revision != self.revision:
+            if not goes_on:
+                return f"the algorithm's revision differs: it was {revision} and is now {self.revision}"
+            # For these two, an older file gets the warning about a changed default, or about its inner state.
+            if "revision" in stored or not isinstance(self.algorithm, AdaptiveMOPSO | MOEAD):
+                changed = f"the algorithm's revision has changed from {revision} to {self.revision}"
+        elif not behaviour.same_algorithm(stored.get("algorithm"), self._code):
             return "the algorithm's code differs"
         is_made = self.behaviour.made(result, stored.get("evidence"), trust_noise=trust_noise)
         if not (is_made and self._fits_version_1(stored)):
@@ -85,6 +102,12 @@ class Identity:
             neighbors = algorithm.neighbors or min(20, algorithm.size)
             implied["replacements"] = repr(max(algorithm.replacements, neighbors))
         return implied
+
+    def _implied_revision(self, stored: dict[str, Any], result: Result) -> str:
+        """Of a file from before revisions were stored. Only format version 1 lacks `evidence`."""
+        if isinstance(self.algorithm, AdaptiveMOPSO) and type(result.state.memory).__name__ == "Chain":
+            return "3"
+        return "2" if isinstance(self.algorithm, AdaptiveMOPSO | MOEAD) and "evidence" in stored else "1"
 
     def _fits_version_1(self, stored: dict[str, Any]) -> bool:
         """Its checkpoints kept a host function's name, or a JAX function's values at the first 8 probes."""
