@@ -10,6 +10,7 @@ import numpy as np
 from jmopso import indicators
 from jmopso.fronts import tables
 from jmopso.fronts.front_files import FrontFile, read_front_file
+from jmopso.fronts.headings import matched
 from jmopso.fronts.scores import ESTIMATE_NOTE
 from jmopso.indicators.volume import SlowVolume, TooManyPoints
 from jmopso.study import statistics
@@ -80,7 +81,7 @@ def _row(
         note += f" {ESTIMATE_NOTE}" + ("" if are_estimates else " The median of a run is exact.")
     samples = [of_all, of_runs]
     if front is not None:
-        order = _matched(front.names, names)
+        order = matched(names, front.names)
         best = np.concatenate(front.runs)[:, order]
         note += f" They are compared with {', '.join(front.names[n] for n in order)} of {arguments.front}."
         samples += [
@@ -90,10 +91,3 @@ def _row(
     skipped = (~np.isfinite(pooled).all(axis=1)).sum()
     points = f"{len(pooled)} ({skipped} not finite)" if skipped else len(pooled)
     return [path, len(runs), points, len(numbers), *(f"{value:.14g}" for value in values)], note
-
-
-def _matched(theirs: list[str], ours: list[str]) -> list[int]:
-    """The reference front's columns: by name where both files have the same names, else as they come."""
-    theirs, ours = ([name.lower() for name in names] for names in (theirs, ours))
-    is_same = sorted(theirs) == sorted(set(ours)) and not any(name.startswith("column ") for name in ours)
-    return list(map(theirs.index, ours)) if is_same else list(range(len(theirs)))

@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jmopso.core import checks
+from jmopso.fronts import moea_framework
 from jmopso.fronts.header_rows import (
     commented_header,
-    declared_header,
     headers_above,
     refuse_hidden_rows,
     refuse_pandas_header,
@@ -36,6 +36,7 @@ from jmopso.fronts.headings import (
     Column,
     chosen_columns,
     listed,
+    named_columns,
     objective_columns,
 )
 from jmopso.fronts.text_tables import Row, Text
@@ -57,6 +58,7 @@ def read_fronts(
     """One float64 array of shape `(n, n_obj)` for each run in a text file, which may be compressed.
 
     In a file separated by white space, blank lines and `#` lines end a run. In CSV a `run` column does.
+    A run in which MOEA Framework found nothing feasible is an array with no rows.
     Whatever is ambiguous raises a `ValueError` that names the line or the columns.
 
     Args:
@@ -68,29 +70,40 @@ def read_fronts(
 
 
 def read_front_file(
-    path: str | os.PathLike[str], *, columns: Sequence[str | int] | None = None, decimal: str | None = None
+    path: str | os.PathLike[str],
+    *,
+    columns: Sequence[str | int] | None = None,
+    decimal: str | None = None,
+    names: Sequence[str] = (),
 ) -> FrontFile:
-    """`read_fronts`, with the names and directions of the objectives."""
+    """`read_fronts`, with the objectives' names and directions. A file that has all `names` gives those."""
     path = Path(path)
     try:
         if columns is not None and (isinstance(columns, str) or not len(columns)):
             raise ValueError(f"columns must be a list of headings or positions, not {columns!r}")
-        return _fronts(path, columns, decimal and checks.one_of("decimal", decimal, numerals.MARKS))
+        return _fronts(path, columns, decimal and checks.one_of("decimal", decimal, numerals.MARKS), names)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
 
-def _fronts(path: Path, chosen: Sequence[str | int] | None, decimal: str | None) -> FrontFile:
+def _fronts(
+    path: Path, chosen: Sequence[str | int] | None, decimal: str | None, names: Sequence[str]
+) -> FrontFile:
     text = Text(path)
     _settle_lone_commas(text, decimal)
-    declared = declared_header(text)
+    declared = moea_framework.declared_header(text)
+    empty_runs = moea_framework.empty_runs(text, bool(declared))
+    if declared and empty_runs and not text.lines:
+        columns = [Column(place, [heading], []) for place, heading in enumerate(declared)]
+        objectives = _objectives(columns, chosen, names)
+        return _described([np.empty((0, len(objectives))) for _ in empty_runs], objectives)
     above, data = split_header(text, chosen)
     headers = [declared] if declared else headers_above(above, data) or commented_header(text, data)
     columns = [
         Column(c, [header[c] for header in headers], [row.cells[c] for row in data if row.cells[c]])
         for c in range(len(data[0].cells))
     ]
-    objectives = objective_columns(columns) if chosen is None else chosen_columns(chosen, columns)
+    objectives = _objectives(columns, chosen, names)
     if chosen is None and not headers:
         refuse_pandas_header(text, data, objectives)
     refuse_hidden_rows(text, above[-1].line if above and headers else 0, columns, objectives)
@@ -101,7 +114,15 @@ def _fronts(path: Path, chosen: Sequence[str | int] | None, decimal: str | None)
     labels = [c for c in others if c.headed(RUN, GROUP) or _is_repeated_text(c)]
     vacant = [column for column in others if not column.cells and not any(column.headings)]
     mark = decimal or _decimal_mark(text, data, objectives)
-    lines, f, codes = _read(text, len(above), len(columns), objectives, labels, vacant, mark, not chosen)
+    tests = moea_framework.constraints(text) if declared else {}
+    tested = [column for column in columns if column.name in tests]
+    lines, f, codes = _read(
+        text, len(above), len(columns), objectives + tested, labels, vacant, mark, not chosen
+    )
+    is_feasible = np.ones(len(f), bool)
+    for column, values in zip(tested, f.T[len(objectives) :], strict=True):
+        is_feasible &= tests[column.name](values)
+    f = f[:, : len(objectives)]
     if chosen is None:
         _refuse_counters(lines[0], f, objectives)
 
@@ -110,8 +131,22 @@ def _fronts(path: Path, chosen: Sequence[str | int] | None, decimal: str | None)
     is_csv = text.separator in (",", ";") or (text.separator and {".csv", ".tsv"} & suffixes)
     if declared or not (is_csv or any(column.headed(RUN) for column in labels)):
         keys.append(lines - np.searchsorted(text.numbers, lines))  # how many blank lines and comments precede
+    runs = {lines[rows[0]]: f[rows[is_feasible[rows]]] for rows in _grouped(len(f), keys)}
+    runs |= dict.fromkeys(empty_runs, f[:0])
+    return _described([runs[line] for line in sorted(runs)], objectives)
+
+
+def _objectives(
+    columns: list[Column], chosen: Sequence[str | int] | None, names: Sequence[str]
+) -> list[Column]:
+    if chosen is not None:
+        return chosen_columns(chosen, columns)
+    return named_columns(names, columns) or objective_columns(columns)
+
+
+def _described(runs: list[np.ndarray], objectives: list[Column]) -> FrontFile:
     maximize = [bool((end := c.headed(DIRECTED)) and end[2].lower() == "max") for c in objectives]
-    return FrontFile(_grouped(f, keys), [column.name for column in objectives], maximize)
+    return FrontFile(runs, [column.name for column in objectives], maximize)
 
 
 def _settle_lone_commas(text: Text, decimal: str | None) -> None:
@@ -254,11 +289,9 @@ def _run_keys(
     return keys
 
 
-def _grouped(f: np.ndarray, keys: list[np.ndarray]) -> list[np.ndarray]:
-    """The rows that share all keys, in the order of the file."""
+def _grouped(count: int, keys: list[np.ndarray]) -> list[np.ndarray]:
+    """The indices of the rows that share all keys."""
     if not keys:
-        return [f]
+        return [np.arange(count)]
     order = np.lexsort(keys)
-    starts = np.flatnonzero(np.any([np.diff(key[order]) != 0 for key in keys], axis=0)) + 1
-    runs = np.split(f[order], starts)
-    return [runs[index] for index in np.argsort(order[np.r_[0, starts]])]
+    return np.split(order, np.flatnonzero(np.any([np.diff(key[order]) != 0 for key in keys], axis=0)) + 1)

@@ -62,31 +62,6 @@ def split_header(text: Text, chosen: Sequence[str | int] | None) -> tuple[list[R
     return rows[:first], [Row(line, cells + [""] * (width - len(cells))) for line, cells in rows[first:]]
 
 
-def declared_header(text: Text) -> list[str]:
-    """Headings from the sizes and directions that MOEA Framework writes in comments."""
-    top = "\n".join(c for line, c in text.comments.items() if text.lines and line < text.numbers[0]).lower()
-    sizes = dict(re.findall(r"# *(?:numberof)?(variables|objectives|constraints) *= *(\d{1,6})\b", top))
-    if not {"variables", "objectives"} <= set(sizes):
-        return []
-    if re.search(r"\d [-\d]", text.lines[-1]):
-        text.separator = None  # the commas are those of a permutation
-    n_var, n_obj, n_con = (int(sizes.get(name, 0)) for name in ("variables", "objectives", "constraints"))
-    maximised = re.findall(r"objective\.(\d+)\.definition *= *[\w.]*maximize", top)
-    header = [f"x{n + 1}" for n in range(n_var)]
-    header += [f"f{n + 1} ({'max' if str(n + 1) in maximised else 'min'})" for n in range(n_obj)]
-    header += [f"g{n + 1}" for n in range(n_con)]
-    rows = text.rows(text.sample())
-    for line, cells in rows:
-        if (count := sum(map(bool, cells))) not in (len(header), n_obj + n_con) or len(cells) != len(
-            rows[0].cells
-        ):
-            raise ValueError(
-                f"line {line}: {count} values, but the comments declare {n_var} variables, "
-                f"{n_obj} objectives and {n_con} constraints"
-            )
-    return header[-count:] + [""] * (len(cells) - count)  # the variables may be left out
-
-
 def _used_width(data: list[Row]) -> int:
     return sum(map(any, zip(*(row.cells for row in data), strict=True)))
 

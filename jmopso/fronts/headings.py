@@ -19,6 +19,8 @@ NUMBERED = _pattern(
     r"(f|obj|objectives?|values?|fitness|ziel|目的(?:関数)?)[ _.-]?[(\[]?(\d+)[)\]]?"
     r"( ?[(\[].*[)\]])?([ _:].*)?"
 )
+_ONLY_NUMBERED = _pattern(r"(f|obj|objectives?|values?)[ _.-]?\d+")
+_UNHEADED = _pattern(r"column \d+")
 PREFIXED = _pattern(r"(values|obj|objective)[_:].+|value")
 RUN = _pattern(
     r"(run|seed|set|trial|rep|replicate|replication|repetition|lauf|実行|試行)"
@@ -90,6 +92,54 @@ def chosen_columns(chosen: Sequence[str | int], columns: list[Column]) -> list[C
         else known[checks.one_of("column", cleaned(str(c)).lower(), known)]
         for c in chosen
     ]
+
+
+def _spellings(name: str) -> list[str]:
+    """A name as it is; without a tool's prefix; and then without its unit and punctuation."""
+    name = cleaned(name).casefold()
+    bare = re.sub(r"^(values?|obj|objectives?|f\d+)[_:. ]+(?=\D)", "", name)
+    return [name, bare, re.sub(r"[(\[].*[)\]]$|[\W_]", "", bare) or bare]
+
+
+def _places(wanted: Sequence[str], offered: Sequence[str]) -> dict[int, int]:
+    """For each wanted name, the place of the offered name that is spelled most like it, if only one is."""
+    places: dict[int, int] = {}
+    for ours, theirs in zip(
+        zip(*map(_spellings, wanted), strict=True), zip(*map(_spellings, offered), strict=True), strict=False
+    ):
+        for index, name in enumerate(ours):
+            alike = [
+                place for place, other in enumerate(theirs) if other == name and place not in places.values()
+            ]
+            if index not in places and len(alike) == 1:
+                places[index] = alike[0]
+    return places
+
+
+def named_columns(names: Sequence[str], columns: list[Column]) -> list[Column]:
+    """The column of numbers for each name; none unless every name has one."""
+    numeric = [column for column in columns if column.is_numeric]
+    places = _places(names, [column.name for column in numeric])
+    return [numeric[places[index]] for index in range(len(names))] if len(places) == len(names) else []
+
+
+def matched(wanted: Sequence[str], offered: Sequence[str]) -> list[int]:
+    """The order in which to take the offered objectives: by name, and the others as they come."""
+    places = _places(wanted, offered)
+    if len(places) == len(wanted) and not any(_UNHEADED.fullmatch(name) for name in wanted):
+        return [places[index] for index in range(len(wanted))]
+    # A lone "f1" may be the F1 score, so a number says nothing unless all the names agree.
+    places = {i: place for i, place in places.items() if not is_any(wanted[i], _UNHEADED, _ONLY_NUMBERED)}
+    rest = [place for place in range(len(offered)) if place not in places.values()]
+    if len(wanted) != len(offered):
+        return list(range(len(offered)))
+    order = [places[index] if index in places else rest.pop(0) for index in range(len(wanted))]
+    if order != sorted(order):
+        pairs = ", ".join(
+            f"{offered[place]!r} as {name!r}" for name, place in zip(wanted, order, strict=True)
+        )
+        checks.warn(f"only some of the objectives' names agree, so it reads {pairs}; to be sure, rename them")
+    return order
 
 
 def objective_columns(columns: list[Column]) -> list[Column]:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jmopso.fronts import foreign
 from jmopso.storage.text import cleaned, decoded
 
 LIMITS = {
@@ -45,6 +46,7 @@ class Text:
 
     def __init__(self, path: Path) -> None:
         text = decoded(_unpacked(path))
+        foreign.refuse_markup(text)
         if "\r" in text:
             text = text.replace("\r\n", "\n").replace("\r", "\n")
         within_limit("lines", text.count("\n"))
@@ -143,8 +145,7 @@ def _unpacked(path: Path) -> bytes:
         except (OSError, EOFError, lzma.LZMAError, zlib.error) as error:
             raise ValueError(f"the {'compressed ' if opener else ''}file is damaged ({error})") from None
     data = b"".join(pieces)
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x93NUMPY")):
-        raise ValueError("this is a workbook or a binary file, not text: save it as CSV")
+    foreign.refuse_binary(data)
     return data
 
 

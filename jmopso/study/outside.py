@@ -16,7 +16,9 @@ from jmopso.core.repair import evaluated_at
 from jmopso.core.result import Result
 from jmopso.core.space import Space
 from jmopso.core.state import State
-from jmopso.fronts.front_files import read_fronts
+from jmopso.core.table import objective_names
+from jmopso.fronts.front_files import read_front_file
+from jmopso.fronts.headings import matched
 
 UNKNOWN = -1  # evaluations that could not be counted
 _USUAL_SIZE, _USUAL_STEPS = 100, 250
@@ -62,14 +64,17 @@ class SavedFronts:
     source: Any
 
     def result(self, label: str, problem: Problem) -> Result:
-        found = self._found(label)
-        fronts = read_fronts(found) if isinstance(found, str | os.PathLike) else found
-        fronts = [
-            checks.point_set("a saved front", f) for f in (fronts if np.ndim(fronts[0]) == 2 else [fronts])
-        ]
-        if {f.shape[1] for f in fronts} != {problem.n_obj}:
+        found, names = self._found(label), problem.names or ()
+        if isinstance(found, str | os.PathLike):
+            file = read_front_file(found, names=names)
+            order = matched(names, file.names) if names else slice(None)
+            fronts = [f[:, order] for f in file.runs]
+        else:
+            is_many = not hasattr(found, "columns") and any(np.ndim(f) == 2 for f in found)
+            fronts = [_in_order(f, problem) for f in (found if is_many else [found])]
+        if others := {f.shape[1] for f in fronts} - {problem.n_obj}:
             raise ValueError(
-                f"the saved fronts have {fronts[0].shape[1]} objectives, and {label} has {problem.n_obj}"
+                f"the saved fronts have {min(others)} objectives, and {label} has {problem.n_obj}"
             )
         anywhere = problem.box()[0]
         runs = [(np.tile(anywhere, (len(f), 1)), f, np.zeros(len(f)), UNKNOWN) for f in fronts]
@@ -85,6 +90,14 @@ class SavedFronts:
         if len(named) != 1:
             raise ValueError(f"{path} must hold one file named {label}.*, not {len(named)}")
         return named[0]
+
+
+def _in_order(front: Any, problem: Problem) -> np.ndarray:
+    """A front given as an array, or as a pandas table, whose columns are matched by name."""
+    if hasattr(front, "columns"):
+        names = objective_names(problem.names, problem.n_obj)
+        front = front.iloc[:, matched(names, list(map(str, front.columns)))]
+    return checks.point_set("a saved front", front) if len(front) else np.empty((0, problem.n_obj))
 
 
 def _as_result(problem: Problem, seeds: list[int], runs: list[Run]) -> Result:
