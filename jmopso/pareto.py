@@ -5,6 +5,7 @@ False are padding, and change nothing. One rule holds throughout: a row that is 
 then the lower `violation` wins; then Pareto dominance decides.
 
 JAX arrays, traced or not, are answered in JAX. Anything else is answered in NumPy, at its own precision.
+Columns of a result's table keep their directions, unless `maximize` is given.
 """
 
 import contextlib
@@ -20,6 +21,7 @@ from jmopso._jax.settings import x64_mode
 from jmopso._jax.tracing import has_tracer, untraced
 from jmopso.core import checks
 from jmopso.core.arrays import on_host
+from jmopso.core.directions import reads_tables
 from jmopso.core.pytree import float_dtype
 from jmopso.kernels import crowding, dominance, pairs, ranking
 from jmopso.kernels.pairs import Columns, columns
@@ -39,12 +41,12 @@ def _in_kind(*, measures: bool) -> Callable[[Callable[_P, Any]], Callable[_P, An
             points = [value for key, value in given.items() if key in (0, 1, "f", "front")]
             if has_tracer(args, options) or any(isinstance(value, jax.Array) for value in points):
                 return function(*args, **options)
-            dtype = np.result_type(np.float32, *(_points(value).dtype for value in points))
+            dtype = np.result_type(np.float32, *(checks.point_set("f", value).dtype for value in points))
             precision = x64_mode(dtype != np.float32) if measures else contextlib.nullcontext()
             with untraced(), precision:
                 return on_host(np.array(function(*args, **options)))
 
-        return answer
+        return reads_tables(answer)
 
     return decorate
 
@@ -115,15 +117,8 @@ def nearest(f: Any, front: Any, *, mask: Any = None) -> Any:
     return _nearest(f, front, mask)
 
 
-def _points(f: Any) -> Any:
-    if hasattr(f, "iloc") and f.ndim == 2 and all(dtype.kind in "biuf" for dtype in f.dtypes):
-        plain = np.asarray(f)  # objects, if pandas' columns are nullable or mixed
-        f = f.to_numpy(float, na_value=np.nan) if plain.dtype == object else plain
-    return checks.point_set("f", f)
-
-
 def _comparable(f: Any, violation: Any, mask: Any, maximize: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
-    f = _points(f)
+    f = checks.point_set("f", f)
     violation = (
         np.zeros(len(f), np.float32) if violation is None else checks.per_row("violation", violation, f)
     )
@@ -147,7 +142,7 @@ def _narrowed(values: Any) -> jax.Array:
 
 
 def _finite_rows(f: Any, mask: Any) -> tuple[jax.Array, jax.Array]:
-    f = jnp.asarray(_points(f)).astype(float_dtype())
+    f = jnp.asarray(checks.point_set("f", f)).astype(float_dtype())
     return f, checks.row_mask(mask, f) & pairs.every(map(jnp.isfinite, columns(f)))
 
 

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jmopso._jax.tracing import has_tracer
+from jmopso.core import directions
 from jmopso.core.pytree import register
 from jmopso.core.state import State
 from jmopso.core.table import objective_names, to_columns, variable_names
@@ -81,7 +82,10 @@ class Result:
         return None if self.ending is None else np.array(ENDINGS)[np.asarray(self.ending)].tolist()
 
     def table(self) -> Any:
-        """A pandas table with a row for each point of the front, and a `seed` column for a sweep."""
+        """A pandas table with a row for each point of the front, and a `seed` column for a sweep.
+
+        Its `attrs` hold the objectives' directions, for `choose`, `pareto`, `indicators` and `plots`.
+        """
         import pandas as pd  # slow to import
 
         if has_tracer(self.mask):
@@ -97,6 +101,7 @@ class Result:
         if mask.ndim > 1:
             seeds = np.indices(mask.shape)[-2, ..., 0] if self.state.seed is None else self.state.seed
             table.insert(0, "seed", np.asarray(seeds, int)[np.nonzero(mask)[:-1]], allow_duplicates=True)
+        directions.attach(table, self.names, self.maximize, f)
         return table
 
     def front(self) -> tuple[Any, np.ndarray]:

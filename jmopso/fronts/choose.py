@@ -1,8 +1,9 @@
 """Picking one point of a front.
 
-Each function takes a `Result` or an `(n, n_obj)` array, and gives the index of a row: of `result.front()`,
-or of the array. Objectives are first scaled so that the front spans 0 (best) to 1 (worst). Weights and
-aspirations may be dicts by the objectives' names. With an array and `mask`, they work under `jit` too.
+Each function takes a `Result`, its table or an `(n, n_obj)` array, and gives the position of a row: of
+`result.front()`, or of what was given. A result's table keeps its directions, unless `maximize` is given.
+Objectives are first scaled so that the front spans 0 (best) to 1 (worst). Weights and aspirations may be
+dicts by the objectives' names. With an array and `mask`, they work under `jit` too.
 """
 
 import contextlib
@@ -15,11 +16,14 @@ import numpy as np
 from jmopso import pareto
 from jmopso._jax.tracing import has_tracer, is_tracing
 from jmopso.core import checks
+from jmopso.core.directions import objectives_only, reads_tables
 from jmopso.core.result import Result
 
 __all__ = ["knee", "nearest", "weighted"]
 
 
+@objectives_only
+@reads_tables
 def knee(front: Any, *, maximize: Any = False, mask: Any = None) -> Any:
     """The point that bulges farthest from the plane through the front's extremes: the least scaled sum.
 
@@ -34,6 +38,8 @@ def knee(front: Any, *, maximize: Any = False, mask: Any = None) -> Any:
     return z.least(z.xp.where(bulges, sums, z.f.max(axis=1)))
 
 
+@objectives_only
+@reads_tables
 def weighted(front: Any, weights: Any, *, maximize: Any = False, mask: Any = None) -> Any:
     """The point of least weighted worst objective (Tchebycheff), which can reach concave parts too."""
     z = _Scaled(front, maximize, mask, weights)
@@ -44,6 +50,8 @@ def weighted(front: Any, weights: Any, *, maximize: Any = False, mask: Any = Non
     return z.least(z.xp.where(worst == worst[z.least(worst)], z.f.sum(axis=1), np.inf))
 
 
+@objectives_only
+@reads_tables
 def nearest(front: Any, aspiration: Any, *, maximize: Any = False, mask: Any = None) -> Any:
     """The point nearest to `aspiration`, which is in the objectives' own units and signs."""
     z = _Scaled(front, maximize, mask, aspiration)

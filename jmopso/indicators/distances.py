@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 
 from jmopso.core import checks
+from jmopso.core.directions import reads_tables
 from jmopso.indicators.inputs import least, read
 
 FORMS = ("mean", "root")
 
 
+@reads_tables
 def gd(f: Any, reference: Any, *, mask: Any = None, maximize: Any = False, form: str = "mean") -> Any:
     """Generational distance: from each point of `f` to its nearest reference point.
 
@@ -20,6 +22,7 @@ def gd(f: Any, reference: Any, *, mask: Any = None, maximize: Any = False, form:
     return _summed(xp, least(xp, _squared, f, reference, np.ones(len(reference), bool)), mask, form)
 
 
+@reads_tables
 def igd(f: Any, reference: Any, *, mask: Any = None, maximize: Any = False, form: str = "mean") -> Any:
     """Inverted generational distance: from each reference point to its nearest point of `f`.
 
@@ -30,12 +33,14 @@ def igd(f: Any, reference: Any, *, mask: Any = None, maximize: Any = False, form
     return _summed(xp, least(xp, _squared, reference, f, mask), np.ones(len(reference), bool), form)
 
 
+@reads_tables
 def igd_plus(f: Any, reference: Any, *, mask: Any = None, maximize: Any = False) -> Any:
     """Mean-form IGD that counts only the objectives in which a point is worse than the reference point."""
     xp, f, mask, reference = _read(f, reference, mask, maximize)
     return xp.sqrt(least(xp, lambda gap: _squared(gap.clip(min=0)), reference, f, mask)).mean()
 
 
+@reads_tables
 def epsilon(f: Any, reference: Any, *, mask: Any = None, maximize: Any = False) -> Any:
     """Additive epsilon: how much `f` must improve in every objective to weakly dominate the reference."""
     xp, f, mask, reference = _read(f, reference, mask, maximize)

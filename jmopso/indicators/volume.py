@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from jmopso.core import checks
+from jmopso.core.directions import reads_tables
 from jmopso.indicators.inputs import read
 from jmopso.kernels import pairs
 
@@ -33,6 +34,7 @@ def most_points(n_obj: int) -> float:
     return np.inf if n_obj <= 3 else _POINTS.get(n_obj, _POINTS_BEYOND)[0]
 
 
+@reads_tables
 def hypervolume(
     f: Any, reference: Any, *, mask: Any = None, maximize: Any = False, estimate: bool = False
 ) -> Any:
