@@ -3,6 +3,7 @@
 import contextlib
 import os
 import re
+import textwrap
 import warnings
 import weakref
 from collections.abc import Iterator
@@ -156,11 +157,15 @@ def saved(
     columns: int = 3,
     size: tuple[float, float] = (4.2, 3.4),
     projection: str | None = None,
+    caption: str = "",
 ) -> Iterator[list[Any]]:
     """`count` axes in a grid, written to `path` at the end. It needs no display."""
-    columns = min(columns, count)
-    rows = -(-count // columns)
-    figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    columns = max(min(columns, count), 1)
+    rows, width = -(-count // columns), size[0] * columns
+    lines = textwrap.wrap(caption, int(13 * width))
+    figure = Figure(figsize=(width, size[1] * rows + 0.2 * len(lines)), layout="constrained")
+    if lines:
+        figure.supxlabel("\n".join(shown(figure, line) for line in lines), fontsize=9)
     yield [
         axes_or_new(figure.add_subplot(rows, columns, index + 1, projection=projection))
         for index in range(count)

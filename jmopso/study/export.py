@@ -57,7 +57,9 @@ def _draw(path: Path, problem: Problem, result: Result) -> None:
 
     with figures.saved(path, 1, size=(6, 4.5), projection="3d" if problem.n_obj == 3 else None) as (ax,):
         if problem.n_obj == 1:
-            plots.boxes({"runs": np.concatenate(fronts_of(result))[:, 0]}, "best value", ax=ax)
+            plots.boxes(
+                {"runs": [f[0, 0] if len(f) else np.nan for f in fronts_of(result)]}, "best value", ax=ax
+            )
         elif problem.n_obj <= 3:
             plots.front(result, problem, ax=ax)
         else:

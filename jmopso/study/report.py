@@ -52,6 +52,7 @@ class Report:
             }
             | {
                 "settings": str(_shown(cell.algorithm)),
+                "revision": getattr(cell.algorithm, "revision", None),
                 "seconds": content["seconds"],
                 **content["environment"],
             }
@@ -199,7 +200,7 @@ class Report:
             with disk.atomically(Path(out) / name) as file:
                 file.write(text.encode())
         if len(self.table):
-            pictures.draw(Path(out), self.table, self._indicator, self.results, self._problems)
+            pictures.draw(Path(out), self.table, self._indicator, self.results, self._problems, self.failures)
 
 
 def _runs_in(file: Any) -> set[tuple]:
