@@ -1,5 +1,6 @@
 """Calling the user's functions, and reading what they return."""
 
+import copy
 import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import field
@@ -40,6 +41,7 @@ class Functions:
     tolerance: Any
     args: Any
     names: tuple[str, ...] = field(default=(), metadata=STATIC)  # of the objectives, if a dict may hold them
+    options: tuple = field(default=(), metadata=STATIC)  # the user's own objects that x may hold
 
     def call(self, function: Function, x: Any, key: Any = None) -> Any:
         positional = (x,) if self.args is None else (x, self.args if self.host else unheld(self.args))
@@ -47,7 +49,8 @@ class Functions:
 
     def outputs(self, x: Any, key: Any = None) -> dict[str, Any]:
         """What the objectives, constraints and equalities return at `x`, unread."""
-        return self.beside(self.call(self.objectives, x, key), x, key)
+        is_shared = callable(self.constraints) or callable(self.equalities)
+        return self.beside(self.call(self.objectives, self._copied(x) if is_shared else x, key), x, key)
 
     def beside(self, returned: Any, x: Any, key: Any = None) -> dict[str, Any]:
         """The outputs, given what `objectives` returned."""
@@ -59,8 +62,15 @@ class Functions:
             returned = (returned,)
         elif not isinstance(returned, tuple | list) or len(returned) != len(joint):
             raise ValueError(f"with {joint[1]}=True, objectives must return a tuple ({', '.join(joint)})")
-        separate = {name: self.call(fn, x, key) for name, fn in others.items() if callable(fn)}
+        separate = {name: self.call(fn, self._copied(x), key) for name, fn in others.items() if callable(fn)}
         return dict(zip(joint, returned, strict=True)) | separate
+
+    def _copied(self, x: Any) -> Any:
+        """A point that a host function may change in place. A `Choice`'s options stay the same objects."""
+        if not self.host:
+            return x
+        # Not a map over the pytree: a worker may not have registered the user's class.
+        return copy.deepcopy(x, {id(option): option for option in self.options})
 
     def _parted(self, returned: dict, limits: list[str]) -> tuple:
         """A dict as its objectives, each kind of limit, and the rest."""

@@ -1,6 +1,7 @@
 """The user's pytree of values outside, one flat vector of real positions inside."""
 
 import dataclasses
+import functools
 import itertools
 import math
 import re
@@ -41,6 +42,11 @@ class Layout:
     @property
     def leaf_kinds(self) -> tuple[Kind, ...]:
         return self.kinds or (Kind(),) * len(self.shapes)
+
+    @functools.cached_property
+    def objects(self) -> tuple:
+        """The options of its choices, where they are not plain numbers or text."""
+        return tuple(o for kind in self.kinds if kind.labels.dtype == object for o in kind.options)
 
     def entry_kinds(self) -> list[Kind]:
         pairs = zip(self.leaf_kinds, self.shapes, strict=True)

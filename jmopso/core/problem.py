@@ -206,6 +206,7 @@ class Problem:
             self.tolerance,
             self.args,
             tuple(objective_names(self.names, self.n_obj)) if self.host else (),
+            self.layout.objects if self.host else (),
         )
 
     def _count_outputs(self) -> tuple[int, int, int]:

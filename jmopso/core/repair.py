@@ -15,7 +15,7 @@ def repaired(problem: Problem, points: Any) -> Any:
     assert repair is not None
 
     def mend(points: Any) -> Any:
-        x = layout.unflatten(points, cast=not problem.host)
+        x = layout.unflatten(points.copy() if problem.host else points, cast=not problem.host)
         mended = layout.flatten(problem.functions.call(repair, x), "what repair returned", xp)
         if mended.shape != points.shape:
             raise ValueError(f"repair returned shape {mended.shape} for x of shape {points.shape}")
@@ -23,7 +23,7 @@ def repaired(problem: Problem, points: Any) -> Any:
 
     if problem.batched:
         return mend(points)
-    return np.array([mend(point.copy()) for point in points]) if problem.host else jax.vmap(mend)(points)
+    return np.array([mend(point) for point in points]) if problem.host else jax.vmap(mend)(points)
 
 
 def inside(problem: Problem, points: Any) -> np.ndarray:
