@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jmopso.core import labelled
 from jmopso.core.pytree import STATIC, float_dtype, register, unheld
 
 Function = Callable[..., Any]
@@ -56,12 +57,20 @@ class Functions:
         """The outputs, given what `objectives` returned."""
         others = {"constraints": self.constraints, "equalities": self.equalities}
         joint = ["objectives", *(name for name, function in others.items() if function is True)]
+        if self.names and hasattr(returned, "iloc"):
+            returned = labelled.by_name(returned, self.names, self.batched)
+            for name in others:  # a row of a table may repeat what a function of its own will compute
+                if isinstance(returned, dict) and callable(others[name]):
+                    returned.pop(name, None)
         if self.names and isinstance(returned, Mapping):
             returned, joint = self._parted(dict(returned), joint[1:]), [*joint, "extras"]
         elif len(joint) == 1:
             returned = (returned,)
         elif not isinstance(returned, tuple | list) or len(returned) != len(joint):
             raise ValueError(f"with {joint[1]}=True, objectives must return a tuple ({', '.join(joint)})")
+        elif self.names and hasattr(returned[0], "iloc"):
+            f = labelled.by_name(returned[0], self.names, self.batched)
+            returned = (tuple(f[name] for name in self.names) if isinstance(f, dict) else f, *returned[1:])
         separate = {name: self.call(fn, self._copied(x), key) for name, fn in others.items() if callable(fn)}
         return dict(zip(joint, returned, strict=True)) | separate
 
