@@ -7,11 +7,13 @@ import jax
 import numpy as np
 
 from jmopso._jax import programs
+from jmopso._jax.settings import full_precision
 from jmopso.core.functions import Functions, Values
 from jmopso.core.layout import Layout
 from jmopso.core.pytree import float_dtype
 
 
+@full_precision()
 def traced(functions: Functions, layout: Layout, points: jax.Array, key: jax.Array | None) -> Values:
     x = layout.unflatten(points)
     if functions.batched:
@@ -27,6 +29,7 @@ def _values(functions: Functions, x: Any, key: Any) -> Values:
     return functions.read(functions.outputs(x, key), batch)
 
 
+@full_precision()  # JAX keeps a custom rule as it was first traced, which may be here
 def is_differentiable(
     function: Callable[[jax.Array], jax.Array], n_var: int, mode: Callable = jax.grad
 ) -> bool:

@@ -1,5 +1,6 @@
 """Calling the user's functions, and reading what they return."""
 
+import contextlib
 import copy
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jmopso._jax.settings import full_precision
 from jmopso.core import labelled
 from jmopso.core.pytree import STATIC, float_dtype, register, unheld
 
@@ -46,7 +48,8 @@ class Functions:
 
     def call(self, function: Function, x: Any, key: Any = None) -> Any:
         positional = (x,) if self.args is None else (x, self.args if self.host else unheld(self.args))
-        return function(*positional) if key is None else function(*positional, key=key)
+        with contextlib.nullcontext() if self.host else full_precision():
+            return function(*positional) if key is None else function(*positional, key=key)
 
     def outputs(self, x: Any, key: Any = None) -> dict[str, Any]:
         """What the objectives, constraints and equalities return at `x`, unread."""

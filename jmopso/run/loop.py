@@ -10,6 +10,7 @@ from jax import lax
 
 from jmopso._jax import programs
 from jmopso._jax.compiler import anywhere, in_turns_on_a_cpu
+from jmopso._jax.settings import full_precision
 from jmopso.algorithms.protocol import Algorithm
 from jmopso.algorithms.start import Start
 from jmopso.algorithms.stepping import initial_state, is_spent, noise_key, told
@@ -80,6 +81,7 @@ def question(state: State) -> State:
     return dataclasses.replace(state, memory=wanted if isinstance(wanted, Request) else None, **unread)
 
 
+@full_precision()  # a custom derivative rule is traced later than its function, when a gradient is taken
 def answer(problem: Problem, state: State) -> Answer:
     """The problem's side of a step, for a `question`: all that holds the problem's functions."""
     space, wanted, slopes = state.space, state.memory, None

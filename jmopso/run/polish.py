@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jmopso._jax import programs
+from jmopso._jax.settings import full_precision
 from jmopso.core import checks
 from jmopso.core.evaluation import traced
 from jmopso.core.functions import Values
@@ -63,6 +64,7 @@ class _Descent(NamedTuple):
 
 
 @programs.jit
+@full_precision()
 def _polished(problem: Problem, space: Space, result: Result, optimizer: Any, steps: int) -> Result:
     if result.mask.ndim > 1:
         return jax.vmap(lambda run: _polished(problem, space, run, optimizer, steps))(result)
