@@ -102,11 +102,23 @@ def on_devices(
     while True:
         blocks = np.array_split(np.arange(seeds), -(-seeds // (each * count)))
         each = -(-len(blocks[0]) // count)
-        needed = _bytes_on_a_device(over_seeds, plan, problem, each * count, place.keywords["device"])
+        try:
+            needed = _bytes_on_a_device(over_seeds, plan, problem, each * count, place.keywords["device"])
+        except Exception as error:  # the compiler tries kernels on arrays of their full size
+            if each == 1 or not is_out_of_memory(error):
+                raise
+            each //= 2
+            continue
         if needed <= limit or each == 1:
             engine = _in_blocks(plan, problem, blocks, each * count, over_seeds, place, 1)
             return dataclasses.replace(engine, fewer=each * count // 2 if each > 1 else None)
         each = max(min(int(each * limit / needed), each - 1), 1)
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    signs = ("resource_exhausted", "out of memory")
+    is_from_xla = isinstance(error, jax.errors.JaxRuntimeError)
+    return isinstance(error, MemoryError) or (is_from_xla and any(s in str(error).lower() for s in signs))
 
 
 def _bytes_on_a_device(over_seeds: Callable, plan: Plan, problem: Problem, width: int, sharding: Any) -> int:

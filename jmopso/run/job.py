@@ -188,8 +188,8 @@ class Job:
                 driver = Driver(engine, keys, earlier, report)
                 try:
                     return drive(driver)
-                except jax.errors.JaxRuntimeError as error:
-                    if "RESOURCE_EXHAUSTED" not in str(error) or (most := engine.fewer) is None:
+                except Exception as error:
+                    if not devices.is_out_of_memory(error) or (most := engine.fewer) is None:
                         raise
                     earlier = jax.device_get(driver.last) or earlier
 
