@@ -57,11 +57,11 @@ def execute(arguments: argparse.Namespace) -> int:
         (arguments.out / n).resolve() for n in export.FILES
     ]:
         raise ValueError(f"--checkpoint {arguments.checkpoint} is a file that the run writes: give another")
-    disk.check_writable(arguments.out)
+    disk.check_writable(out := arguments.out.absolute())  # a host function may change folder
     began = time.perf_counter()
 
     def report(result: jmopso.Result) -> None:
-        earlier = export.write_run(arguments.out, problem, result)
+        earlier = export.write_run(out, problem, result)
         print(export.summary(problem, result))
         if earlier:
             print(f"Moved the files of an earlier run to {earlier}")

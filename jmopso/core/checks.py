@@ -55,10 +55,11 @@ def by_objective(values: Any, names: Sequence[str], default: Any) -> Any:
     return [values.get(name, default) for name in names]
 
 
-def optional_path(name: str, value: Any) -> Any:
+def optional_path(name: str, value: Any) -> Path | None:
+    """An absolute path, which names the same file after a user's function has changed folder."""
     if not isinstance(value, str | os.PathLike | None):
         raise TypeError(f"{name} must be a path, not {value!r}")
-    return value
+    return None if value is None else Path(value).absolute()
 
 
 def one_of(name: str, value: Any, options: Iterable[str]) -> str:

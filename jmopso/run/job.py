@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import functools
 import math
-import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from pathlib import Path
@@ -88,6 +87,7 @@ class Job:
                 "record needs a limit on steps or evaluations, which sets the length of the history"
             )
         self._checkpoint = checkpoint if isinstance(checkpoint, Checkpoint | None) else Checkpoint(checkpoint)
+        self._checkpoint_path = checks.optional_path("checkpoint", self._checkpoint and self._checkpoint.path)
         self._executor = executor
         self.host = HostEvaluator(problem, executor, on_error) if problem.host else None
 
@@ -161,10 +161,10 @@ class Job:
             if self._ledger is not None or self._checkpoint:
                 identity = Identity(self._problem, self._algorithm, self._settings(keys, single))
             if self.host and self._ledger is not None:
-                path = Path(f"{os.fspath(self._ledger)}{suffix}")
+                path = Path(f"{self._ledger}{suffix}")
                 self.host.use(stack.enter_context(ledger.opened(path, identity, fingerprint.describe(keys))))
             if self._checkpoint:
-                path = Path(f"{os.fspath(self._checkpoint.path)}{suffix}")
+                path = Path(f"{self._checkpoint_path}{suffix}")
                 file = stack.enter_context(checkpoint.opened(path, identity))
             yield file
 

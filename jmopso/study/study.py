@@ -92,12 +92,13 @@ class Study:
 
         A cell that fails is listed in `Report.failures`, and does not stop the rest.
         """
+        out = Path(out).absolute()  # a host function may change folder
         every = [
             Cell(p, a, problem, algorithm, self._options(p, algorithm))
             for p, problem in self._problems.items()
             for a, algorithm in self._algorithms.items()
         ]
-        shelf, stored, errors = Shelf(Path(out) / "cells", every), dict[Cell, Any](), dict[Cell, str]()
+        shelf, stored, errors = Shelf(out / "cells", every), dict[Cell, Any](), dict[Cell, str]()
 
         def attempt(cell: Cell, action: Callable[[], Any]) -> Any:
             try:
