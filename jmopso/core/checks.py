@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jmopso._jax.settings import default_devices
 from jmopso._jax.tracing import has_tracer
 
 
@@ -147,7 +148,7 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 
 def memory_limit() -> int:
     """Bytes of the default device, or of this machine or container."""
-    limits = [(jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")]
+    limits = [(default_devices()[0].memory_stats() or {}).get("bytes_limit")]
     if hasattr(os, "sysconf"):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     elif sys.platform == "win32":

@@ -33,8 +33,9 @@ class HostEvaluator(Records):
     def answer(self, state: State) -> Answer:
         problem, due = self.problem, np.asarray(state.due)
         x = to_evaluate(self, state.space, state.x, due)
-        key = _noise_key(state) if problem.noisy else None
-        with self.as_caller():
+        words = np.asarray(_noise_words(state)) if problem.noisy else None
+        with self.as_caller():  # the key too, which would otherwise hold the user's arrays to our device
+            key = None if words is None else jax.random.wrap_key_data(words, impl="threefry2x32")
             found = self._evaluate(x[due], key)
         self.observe(x[due], found)
         self.traits = self.traits or traits_shown(problem, found)
@@ -122,7 +123,7 @@ def to_evaluate(records: Records, space: Space, proposed: Any, due: np.ndarray) 
     return np.array(_inside(space, x))
 
 
-_noise_key = jax.jit(noise_key)
+_noise_words = jax.jit(lambda state: jax.random.key_data(noise_key(state)))
 
 
 @programs.jit

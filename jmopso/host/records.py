@@ -1,13 +1,12 @@
 """What a host problem's calls return: read, written to the ledger, and watched for warnings."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
 import numpy as np
 
-from jmopso._jax.settings import jax_setting, x64_mode
+from jmopso._jax.settings import current_settings
 from jmopso.core import checks
 from jmopso.core.evaluation import gathered
 from jmopso.core.functions import Values
@@ -24,12 +23,12 @@ _MOST_LISTED = 32
 
 
 class Records:
-    """The search runs in float64, and the user's functions `as_caller`, under the caller's x64 setting."""
+    """The search runs in float64 on the CPU, and the user's functions `as_caller`, with their settings."""
 
     def __init__(self, problem: Problem, on_error: str) -> None:
         self.problem = problem
         self._raises = checks.one_of("on_error", on_error, ON_ERROR) == "raise"
-        self.as_caller = functools.partial(x64_mode, jax_setting("jax_enable_x64"))
+        self.as_caller = current_settings()
         self.ledger: Ledger | None = None
         self.extras = Extras(problem)
         self.witnesses: list[tuple] = []

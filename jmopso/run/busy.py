@@ -43,7 +43,7 @@ class BusyJob(Job):
 
     def _run_here(self, keys: np.ndarray, single: bool, suffix: str) -> Result:
         assert self.host
-        with self._files(keys, single, suffix), self._precision(), contextlib.ExitStack() as stack:
+        with self._files(keys, single, suffix), self._search_settings(), contextlib.ExitStack() as stack:
             # A campaign's pending trials in the ledger are not ours to wait for.
             search = search_for(self.host, self._algorithm, self._limits, keys[0], self._start, {})
             show = stack.enter_context(counter(self._progress, search.calls, type(self._algorithm).__name__))

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from jmopso._jax.processes import gather
-from jmopso._jax.settings import x64_mode
+from jmopso._jax.settings import float64_on_cpu
 from jmopso._jax.tracing import has_tracer
 from jmopso.algorithms import AdaptiveMOPSO
 from jmopso.algorithms.budget import Limits
@@ -133,16 +133,16 @@ class Job:
         shares = np.arange(-(-len(keys) // processes) * processes).clip(max=len(keys) - 1)
         self._progress = rank == 0 and self._progress
         own = jax.device_get(self._run_here(keys[shares.reshape(processes, -1)[rank]], False, f".{rank}"))
-        with self._precision():
+        with self._search_settings():
             whole = gather(own)
         return jax.tree.map(lambda leaf: leaf[: len(keys)], whole)
 
-    def _precision(self) -> Any:
-        return x64_mode(True) if self.host else contextlib.nullcontext()
+    def _search_settings(self) -> Any:
+        return float64_on_cpu() if self.host else contextlib.nullcontext()
 
     def _run_here(self, keys: np.ndarray, single: bool, suffix: str) -> Result:
         left = Remainder(self._limits, self._start)
-        with self._files(keys, single, suffix) as file, self._precision():
+        with self._files(keys, single, suffix) as file, self._search_settings():
             if self.host and self.host.ledger:
                 left = left.after(self.host.ledger, self._algorithm, self._problem, len(keys))
             plan = self.plan(left.limits, left.start)
