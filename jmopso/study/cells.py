@@ -4,12 +4,14 @@ import dataclasses
 import functools
 import platform
 import time
+from concurrent.futures import Executor, Future
 from importlib import metadata
 from typing import Any
 
 import cloudpickle
 import jax
 
+from jmopso._jax.processes import children_sharing_gpu, share_gpu
 from jmopso._jax.settings import default_devices, x64_mode
 from jmopso.algorithms.protocol import Algorithm
 from jmopso.core.problem import Problem
@@ -31,10 +33,11 @@ class Cell:
     def labels(self) -> tuple[str, str]:
         return self.problem_label, self.algorithm_label
 
-    def packed(self) -> tuple[bytes, bytes, bool]:
-        """The arguments of `run_packed`. Plain pickle, which executors use, cannot send lambdas."""
-        rest = (self.algorithm, self.options)
-        return cloudpickle.dumps(self.problem), cloudpickle.dumps(rest), float_dtype().itemsize == 8
+    def submit(self, executor: Executor) -> Future:
+        """The future of its pickled content. Plain pickle, which executors use, cannot send lambdas."""
+        problem, rest = cloudpickle.dumps(self.problem), cloudpickle.dumps((self.algorithm, self.options))
+        with children_sharing_gpu():  # a pool starts its processes as work arrives
+            return executor.submit(run_packed, problem, rest, float_dtype().itemsize == 8)
 
 
 def environment() -> dict[str, str]:
@@ -70,5 +73,6 @@ _unpacked = functools.lru_cache(maxsize=32)(cloudpickle.loads)
 
 
 def run_packed(problem: bytes, rest: bytes, x64: bool) -> bytes:
+    share_gpu()
     with x64_mode(x64):
         return cloudpickle.dumps(run(_unpacked(problem), *cloudpickle.loads(rest)))

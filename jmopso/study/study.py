@@ -147,7 +147,7 @@ def _outcomes(missing: list[Cell], executor: Executor | None) -> Iterator[tuple[
             yield cell, functools.partial(cells.run, cell.problem, cell.algorithm, cell.options)
             continue
         try:
-            futures[executor.submit(cells.run_packed, *cell.packed())] = cell
+            futures[cell.submit(executor)] = cell
         except Exception as error:
             yield cell, functools.partial(_raise, error)
     try:
