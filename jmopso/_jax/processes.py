@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
-import numpy as np
 
 from jmopso._jax.settings import jax_setting
 
@@ -45,7 +44,7 @@ def adopt(settings: dict[str, Any]) -> None:
         jax.config.update(name, value)
 
 
-def key_without_backend(words: np.ndarray) -> Any:
+def key_without_backend(words: Any) -> Any:
     """A threefry key for `jax.random`. Making a typed one starts a back end, so it stays raw if it can."""
     is_readable = jax_setting("jax_default_prng_impl") == "threefry2x32"
     if is_readable and jax_setting("jax_legacy_prng_key") == "allow":

@@ -49,21 +49,23 @@ class Extras:
         """A result, whose choices are given as options, with the extras of its points."""
         if not self._at:
             return result
-        from scipy.spatial import KDTree  # slow to import
-
-        known, kept, x = (
-            np.array([np.frombuffer(x) for x in self._at]),
-            list(self._at.values()),
-            self._points(result),
-        )
-        nearest = KDTree(known).query(x)[1]
-        is_same = np.isclose(known[nearest], x, rtol=_ROUNDING, atol=_ROUNDING).all(axis=1)
-        rows: list[dict] = [kept[index] if same else {} for index, same in zip(nearest, is_same, strict=True)]
-        names = dict.fromkeys(name for extras in kept for name in extras)
+        rows = self.at(self._points(result))
+        names = dict.fromkeys(name for extras in self._at.values() for name in extras)
         columns = {name: _column([row.get(name) for row in rows]) for name in names}
         return dataclasses.replace(
             result, extras={name: column.reshape(result.mask.shape) for name, column in columns.items()}
         )
+
+    def at(self, x: np.ndarray) -> list[dict[str, Any]]:
+        """Those of each flat point."""
+        if not self._at:
+            return [{}] * len(x)
+        from scipy.spatial import KDTree  # slow to import
+
+        known, kept = np.array([np.frombuffer(point) for point in self._at]), list(self._at.values())
+        nearest = KDTree(known).query(x)[1]
+        is_same = np.isclose(known[nearest], x, rtol=_ROUNDING, atol=_ROUNDING).all(axis=1)
+        return [kept[index] if same else {} for index, same in zip(nearest, is_same, strict=True)]
 
     def _points(self, result: Result) -> np.ndarray:
         return result.state.space.layout.flatten(result.x, xp=np).reshape(-1, self._problem.n_var)

@@ -1,12 +1,18 @@
 """One call of a host function. Its error is returned, so whatever an executor raises is the machinery's."""
 
+import contextlib
+import math
 import pickle
+import time
 import traceback
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
+
+from jmopso._jax.processes import key_without_backend, share_gpu
+from jmopso.core.functions import Functions
 
 
 class Raised:
@@ -51,6 +57,35 @@ def attempt(outputs: Callable, x: Any, key: Any) -> dict[str, Any] | Raised:
         return outputs(x, key)
     except Exception as error:
         return Raised(error)
+
+
+class Call:
+    """A call that is handed to another thread or process, where it may have to wait its turn.
+
+    It does not begin after `deadline`, a time of `time.monotonic`. As it begins it makes the file `marker`.
+    """
+
+    def __init__(self, x: Any, key: Any, deadline: float = math.inf, marker: str | None = None) -> None:
+        self.x, self.key, self.marker = x, key, marker
+        self.not_after = time.time() + deadline - time.monotonic()  # on a clock that machines share
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"key": None if self.key is None else np.asarray(jax.random.key_data(self.key))}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        share_gpu()
+        vars(self).update(state, key=None if state["key"] is None else key_without_backend(state["key"]))
+
+    def made(self, functions: Functions) -> dict[str, Any] | Raised | None:
+        """None if it was too late to begin."""
+        if self.marker:
+            mark(self.marker)
+        return attempt(functions.outputs, self.x, self.key) if time.time() < self.not_after else None
+
+
+def mark(path: str) -> None:
+    with contextlib.suppress(OSError):  # another machine lacks the folder
+        open(path, "wb").close()
 
 
 def refusal_in(outputs: dict[str, Any], count: int) -> Raised | None:

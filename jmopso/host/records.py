@@ -46,8 +46,8 @@ class Records:
         if not (self._raises or isinstance(outputs, Raised)):
             outputs = refusal_in(outputs, problem.n_obj * len(points)) or outputs
         if isinstance(outputs, Raised):
-            if self.ledger and len(points) == 1:
-                self.ledger.add(points, outputs.text, trial=trial)
+            if len(points) == 1:
+                self._write(points, outputs.text, None, trial)
             if self._raises and not outputs.is_late:
                 raise with_point(outputs.error, problem, x)
             if len(points) == 1:
@@ -56,9 +56,12 @@ class Records:
         rows: Any = np.arange(len(x)) if x.ndim > 1 else 0
         values = gathered([(rows, problem.functions.read(outputs, x.shape[:-1]))], len(points), problem.n_obj)
         extras = self.extras.read(outputs.get("extras", {}), x)
-        if self.ledger:
-            self.ledger.add(points, values, extras, trial)
+        self._write(points, values, extras, trial)
         return values
+
+    def _write(self, x: np.ndarray, found: Values | str, extras: Any, trial: int | None) -> None:
+        if self.ledger:
+            self.ledger.add(x, found, extras, trial)
 
     def completed(self, result: Result) -> Result:
         """With its choices as options, and its points' extras."""

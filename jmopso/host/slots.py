@@ -1,24 +1,25 @@
 """Places where one call at a time is made: a process of our own, or a share of the user's executor."""
 
 import functools
+import itertools
 import math
 import multiprocessing
 import os
 import subprocess
+import tempfile
 import threading
 import time
 from concurrent import futures
 from typing import Any
 
-import cloudpickle
-import jax
-
+from jmopso._jax.processes import adopt
 from jmopso.core.functions import Functions
-from jmopso.host.outcomes import Raised, attempt
+from jmopso.host import script
+from jmopso.host.outcomes import Call, Raised, mark
 
 _GLANCE = 0.05  # seconds between looks at the clock
 _FROM_OUTSIDE = ("SIGKILL", "SIGTERM")  # in loky's account of a worker's end
-# It waits in a worker's process group, and ends all of it when our end of a pipe closes, as on any kill.
+# It waits in a worker's process group, and ends all of it when a pipe's far end closes, as on any kill.
 _GUARD = "exec 3<&0; (read _ <&3; kill -9 0) &"
 
 _held: dict[str, Any] = {}  # in a worker
@@ -28,13 +29,38 @@ class Halted(Exception):
     """The run has ended, so the call is given up."""
 
 
+class Markers:
+    """Files that calls make as they begin, since a process pool reports queued calls as running too."""
+
+    def __init__(self) -> None:
+        self.folder = tempfile.TemporaryDirectory(prefix="jmopso-", ignore_cleanup_errors=True)
+        self.are_seen = True  # until a call ends without one, as on another machine
+        self._numbers = itertools.count()
+
+    def new(self) -> str:
+        return os.path.join(self.folder.name, str(next(self._numbers)))
+
+    def remove(self, marker: str) -> None:
+        """That of a call that has ended."""
+        try:
+            os.remove(marker)
+        except FileNotFoundError:
+            self.are_seen = False
+
+
 class Slot:
     """A share of an executor. A thread cannot be ended, so a late call is left to run."""
 
     def __init__(
-        self, functions: Functions, timeout: float | None, halt: threading.Event, executor: Any
+        self,
+        functions: Functions,
+        timeout: float | None,
+        halt: threading.Event,
+        executor: Any,
+        markers: Markers | None = None,
     ) -> None:
         self._functions, self._timeout, self._halt, self._executor = functions, timeout, halt, executor
+        self._markers, self._is_new = markers, True
         self.left: list[futures.Future] = []
 
     def open(self) -> None:
@@ -43,17 +69,30 @@ class Slot:
     def close(self) -> None:
         pass
 
-    def call(self, x: Any, key: Any) -> Any:
-        """The outputs, or the function's error as `Raised`. Whatever this raises is the machinery's."""
-        future = self._executor.submit(functools.partial(_attempt, self._functions), x, key)
-        # Time in a queue is not the point's fault. Dask does not say when a call starts.
-        is_silent = type(self._executor).__module__.startswith("distributed")
-        if self._awaited(
-            future, lambda: future.running() or (is_silent and all(f.done() for f in self.left))
-        ):
-            return future.result()
-        self.left.append(future)
-        return self._late()
+    def call(self, call: Call) -> Any:
+        """What `Call.made` returns. Whatever this raises is the machinery's."""
+        if markers := self._markers:
+            if self._is_new:  # find out whether markers show, before a call that may hang
+                self._awaited(probe := self._executor.submit(mark, marker := markers.new()), lambda: False)
+                probe.result()
+                markers.remove(marker)
+                self._is_new = False
+            call.marker = markers.new()
+        future = self._executor.submit(functools.partial(_attempt, call, self._functions))
+        if not self._awaited(future, lambda: self._has_begun(call, future)):
+            self.left.append(future)
+            return self._late()
+        outputs = future.result()
+        if markers and call.marker:
+            markers.remove(call.marker)
+        return outputs
+
+    def _has_begun(self, call: Call, future: futures.Future) -> bool:
+        """Time in a queue is not the point's fault."""
+        if self._markers and self._markers.are_seen and call.marker:
+            return os.path.exists(call.marker)
+        is_silent = type(self._executor).__module__.startswith("distributed")  # Dask's are never `running`
+        return future.running() or (is_silent and all(late.done() for late in self.left))
 
     def _awaited(self, future: futures.Future, has_begun: Any) -> bool:
         """Whether it was done in time."""
@@ -77,11 +116,11 @@ class OwnSlot(Slot):
     """An executor of one worker, so that a call can be ended alone, with any processes that it started."""
 
     def __init__(
-        self, functions: Functions, timeout: float | None, halt: threading.Event, is_x64: bool
+        self, functions: Functions, timeout: float | None, halt: threading.Event, settings: dict[str, Any]
     ) -> None:
         super().__init__(functions, timeout, halt, None)
         try:
-            self._setup = cloudpickle.dumps(functions), is_x64
+            self._setup = script.dumps(functions), script.Script.current(), settings
         except Exception as error:
             raise TypeError(
                 f"the function cannot be sent to another process ({error}): open files and connections "
@@ -104,7 +143,7 @@ class OwnSlot(Slot):
             executor.shutdown(kill_workers=True)
             self._lifeline.close()
 
-    def call(self, x: Any, key: Any) -> Any:
+    def call(self, call: Call) -> Any:
         from loky.process_executor import TerminatedWorkerError
 
         was_killed = False
@@ -112,7 +151,7 @@ class OwnSlot(Slot):
             self.open()
             future = None
             try:
-                if self._awaited(future := self._executor.submit(_call, x, key), lambda: True):
+                if self._awaited(future := self._executor.submit(_call, script.dumps(call)), lambda: True):
                     return future.result()
                 self.close()
                 return self._late()
@@ -126,26 +165,33 @@ class OwnSlot(Slot):
                 was_killed = True  # perhaps by no fault of the point's, so it gets a second try
 
 
-def _settle(functions: bytes, is_x64: bool, lifeline: Any) -> None:
+def _settle(functions: bytes, caller: script.Script, settings: dict[str, Any], lifeline: Any) -> None:
+    from loky import process_executor
+
+    # loky would take a function's own data for a leak, and restart the worker within the next call's time.
+    process_executor._MAX_MEMORY_LEAK_SIZE = math.inf
     _held["sent"] = functions
-    jax.config.update("jax_enable_x64", is_x64)
+    adopt(settings)
+    caller.stand_in()
     if os.name == "posix":
         os.setsid()  # a group of its own, which Ctrl-C does not reach
-        subprocess.run(["/bin/sh", "-c", _GUARD], stdin=lifeline.fileno(), check=True)
+        # Forked children must end with the worker too: they hold the pipe by which loky would see it end.
+        watched, _held["alive"] = multiprocessing.Pipe(duplex=False)
+        os.register_at_fork(after_in_child=_held["alive"].close)
+        for pipe in (lifeline, watched):
+            subprocess.run(["/bin/sh", "-c", _GUARD], stdin=pipe.fileno(), check=True)
 
 
 def _load() -> None:
-    if "functions" not in _held:
-        _held["functions"] = cloudpickle.loads(_held["sent"])
+    _held["functions"] = script.loads(_held.pop("sent"))
 
 
-def _call(x: Any, key: Any) -> Any:
-    _load()  # loky replaces a worker that leaks memory
-    return _attempt(_held["functions"], x, key)
+def _call(call: bytes) -> Any:
+    return _attempt(script.loads(call), _held["functions"])
 
 
-def _attempt(functions: Functions, x: Any, key: Any) -> Any:
+def _attempt(call: Call, functions: Functions) -> Any:
     try:
-        return attempt(functions.outputs, x, key)
+        return call.made(functions)
     except SystemExit as error:
         return Raised(ChildProcessError(f"the call ended its process: sys.exit({error.code!r})"))

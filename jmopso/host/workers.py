@@ -10,11 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from jmopso._jax.settings import jax_setting
+from jmopso._jax.processes import inherited_settings
 from jmopso.core import checks
-from jmopso.host.records import Records, call_key, in_flight
+from jmopso.host.evaluator import HostEvaluator
+from jmopso.host.outcomes import Call
+from jmopso.host.records import call_key, in_flight
 from jmopso.host.search import Search
-from jmopso.host.slots import Halted, OwnSlot, Slot
+from jmopso.host.slots import Halted, Markers, OwnSlot, Slot
 
 _SLOTS_FOR_EACH_READY = 4  # points are prepared ahead, so that no slot waits for the model
 _GLANCE = 0.2  # seconds
@@ -23,7 +25,7 @@ _GLANCE = 0.2  # seconds
 class Workers:
     def __init__(
         self,
-        records: Records,
+        records: HostEvaluator,
         search: Search,
         key: np.ndarray,
         count: int,
@@ -38,9 +40,11 @@ class Workers:
         shared = records.problem.functions, timeout, self._halt
         count = min(count, search.calls - search.finished)
         with records.as_caller():
-            is_x64 = jax_setting("jax_enable_x64")
+            settings = inherited_settings()
+        self._markers = None if self._is_own or timeout is None else Markers()
         self._slots = [
-            OwnSlot(*shared, is_x64) if self._is_own else Slot(*shared, executor) for _ in range(count)
+            OwnSlot(*shared, settings) if self._is_own else Slot(*shared, executor, self._markers)
+            for _ in range(count)
         ]
         self._threads = [
             threading.Thread(target=self._serve, args=[slot], daemon=True) for slot in self._slots
@@ -54,7 +58,7 @@ class Workers:
             for thread in self._threads:
                 thread.start()
             search.prepare()
-            deadline = time.monotonic() + (math.inf if seconds is None else seconds)
+            self._records.deadline = deadline = time.monotonic() + (math.inf if seconds is None else seconds)
             while goes_on(len(self._running)) and time.monotonic() < deadline:
                 if self._done.empty() and len(search.flying) < most and (asked := search.ask()):
                     self._ready.put(asked)
@@ -69,6 +73,7 @@ class Workers:
             raise
         finally:
             self._close(deadline)
+        self._records.check_written()
 
     def _collect(self, seconds: float) -> None:
         with contextlib.suppress(queue.Empty):
@@ -92,6 +97,8 @@ class Workers:
             while not self._done.empty():
                 with contextlib.suppress(Exception):  # the first error is the one to show
                     self._collect(0)
+            if self._markers:
+                self._markers.folder.cleanup()
         if left := sum(not future.done() for slot in self._slots for future in slot.left):
             checks.warn(f"{left} late calls still run, since an executor's cannot be ended: drop executor=")
 
@@ -104,6 +111,7 @@ class Workers:
                     self._done.put((asked[0], self._evaluated(slot, *asked)))
                 finally:
                     del self._running[asked[0]]
+                self._records.check_written()
                 slot.open()
         except Halted:
             pass
@@ -117,14 +125,15 @@ class Workers:
         problem = self._records.problem
         x = x[None] if problem.batched else x
         try:
-            outputs = slot.call(
-                problem.layout.unflatten(x.copy(), cast=False), call_key(problem, self._key, number)
-            )
+            point, key = problem.layout.unflatten(x.copy(), cast=False), call_key(problem, self._key, number)
+            outputs = slot.call(Call(point, key, self._records.deadline))
         except Halted:
             raise
         except Exception as error:
             raise in_flight(
                 error, problem, np.array(list(self._running.copy().values()))
             ) from error.__cause__
+        if outputs is None:
+            raise Halted
         with self._lock:
             return self._records.take(outputs, x)

@@ -56,11 +56,9 @@ class BusyJob(Job):
             try:
                 workers = Workers(self.host, search, keys[0], self._workers, self._timeout, self._executor)
                 workers.run(self._seconds, goes_on)
-            except BaseException as error:
-                vars(error)["result"] = self._handed_over(search.result())
-                raise
+            finally:
+                result = self._so_far = search.result()
             show(search.finished, search.failed, 0)
-            result = search.result()
         code = ending() or result.ending or ENDINGS.index("time limit")
         return dataclasses.replace(result, ending=np.int32(code))
 

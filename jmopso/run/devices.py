@@ -44,7 +44,7 @@ class Engine:
     finish: Callable[[Carry], Result]
     place: Callable[[Any], Any]  # from NumPy to where the block runs
     workers: int = 1
-    stepwise: bool = False  # `advance` takes one step at most
+    host: HostEvaluator | None = None  # with one, `advance` is given one step at a time
     prepare: Callable[[Carry], None] = lambda _: None  # compiles what an `advance` of no step would not
     fewer: int | None = None  # seeds a block to try, if memory runs out all the same
 
@@ -72,7 +72,7 @@ def engine(
     blocks, finish = list(range(seeds)), functools.partial(_finish, plan)
     if host:
         advance = functools.partial(stepwise.advance, plan, side := stepwise.HostSide(plan, host))
-        return Engine(blocks, side.begin, advance, finish, place, stepwise=True)
+        return Engine(blocks, side.begin, advance, functools.partial(side.finish, finish), place, host=host)
     begin, problem = functools.partial(loop.begin, plan), place(problem)
     splits = workers < cores() and numbers > _WORTH_SPLITTING
     if is_apart and not splits:

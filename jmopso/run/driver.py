@@ -57,6 +57,8 @@ class Driver:
         """An exception, Ctrl-C too, leaves the work so far saved, and in `last`."""
         self._compile()
         deadline = time.monotonic() + (math.inf if seconds is None else seconds)
+        if self._engine.host:
+            self._engine.host.deadline = deadline
         if seconds is not None:  # several turns for each seed, so that all get about as far
             self._slice = min(self._slice, seconds * self._engine.workers / (8 * len(self._waiting)))
         pause = save_every if save else math.inf
@@ -129,9 +131,11 @@ class Driver:
         carry, running = self._engine.advance(carry, np.full_like(rows, until, np.int32))
         running = _unpadded(running, rows)  # a device's error shows here, before its carry is kept
         self._carries[block] = carry
+        if self._engine.host:
+            self._engine.host.check_written()
         if running.any():
             speed_up = self._slice / max(time.monotonic() - began, 1e-6)
-            self._stride = 1 if self._engine.stepwise else max(int(stride * min(speed_up, 64)), 1)
+            self._stride = 1 if self._engine.host else max(int(stride * min(speed_up, 64)), 1)
         if self._report:
             self._report(rows, np.where(running, _share_spent(carry.state, rows), 1) if running.any() else 1)
         if not running.any():

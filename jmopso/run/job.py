@@ -90,6 +90,7 @@ class Job:
         self._checkpoint_path = checks.optional_path("checkpoint", self._checkpoint and self._checkpoint.path)
         self._executor = executor
         self.host = HostEvaluator(problem, executor, on_error) if problem.host else None
+        self._so_far: Result | None = None
 
     def plan(self, limits: Limits, start: Start | None) -> Plan:
         algorithm, record = self._algorithm, self._record
@@ -115,10 +116,13 @@ class Job:
         return not_reversible(loop.whole_run(self.plan(self._limits, self._start), self._problem, key))
 
     def run(self, keys: np.ndarray, *, single: bool) -> Result:
-        if single or jax.process_count() == 1:
-            result = self._run_here(keys, single, "")
-        else:
-            result = self._run_everywhere(keys)
+        try:
+            is_alone = single or jax.process_count() == 1
+            result = self._run_here(keys, single, "") if is_alone else self._run_everywhere(keys)
+        except BaseException as error:  # out here, since closing a file may raise an error of its own
+            if self._so_far is not None or isinstance(error, OSError):
+                vars(error)["result"] = self._so_far and self._handed_over(self._so_far)
+            raise
         tally.add(int(np.sum(result.evaluations)))
         warn_about(result, self._problem, self.host, self._has_stop and not any(self._limits))
         return self._handed_over(result)
@@ -148,8 +152,11 @@ class Job:
             plan = self.plan(left.limits, left.start)
             _check_memory(plan, keys)
             if left.last_points is not None:
-                return _counted(without_a_step(plan, keys, left.last_points), single, left.carried)
+                self._so_far = _counted(without_a_step(plan, keys, left.last_points), single, left.carried)
+                return self._so_far
             plan, earlier = self._resumed(plan, file, keys) if file and file.stored else (plan, None)
+            if self.host and file:
+                self.host.restore(file.broken)
             drive = functools.partial(self._drive, file=file, single=single, carried=left.carried)
             return self._within_memory(plan, keys, earlier, drive)
 
@@ -199,16 +206,16 @@ class Job:
 
         def save(snapshot: Snapshot) -> None:
             assert file is not None
-            result = result_of(snapshot)
-            result = self.host.completed(result) if self.host else result
-            file.save(result, snapshot.notes, self.host.witnesses if self.host else [])
+            if host := self.host:
+                file.save(host.completed(result_of(snapshot)), snapshot.notes, host.witnesses, host.broken)
+            else:
+                file.save(result_of(snapshot), snapshot.notes, [], {})
 
         try:
             every = self._checkpoint.every if self._checkpoint else 0
-            result = result_of(driver.run(self._seconds, save if file else None, every))
-        except BaseException as error:
-            if driver.last is not None:
-                vars(error)["result"] = self._handed_over(result_of(driver.last))
+            result = self._so_far = result_of(driver.run(self._seconds, save if file else None, every))
+        except BaseException:
+            self._so_far = result_of(driver.last) if driver.last else self._so_far
             raise
         if self._seconds is None:
             return result

@@ -133,7 +133,10 @@ class Stagnation(Stop):
 
 @dataclasses.dataclass(frozen=True)
 class TimeLimit:
-    """End the whole call after this much wall-clock time, compilation aside. Every seed gets a step."""
+    """End the whole call after this much wall-clock time, compilation aside.
+
+    No call of a host function begins after it. Every seed of a JAX problem gets at least one step.
+    """
 
     seconds: float
 

@@ -15,12 +15,14 @@ from jmopso._jax import programs
 from jmopso.algorithms import stepping
 from jmopso.core.problem import Problem
 from jmopso.core.request import Answer
+from jmopso.core.result import Result
 from jmopso.core.state import UNLIMITED
 from jmopso.host.evaluator import HostEvaluator
 from jmopso.run import loop
 from jmopso.run.loop import Carry, Plan
 
-Side = Callable[[Carry], tuple[Carry, Answer]]  # the host may begin its run again
+# The host may begin its run again, and has no answer for a step that was cut short.
+Side = Callable[[Carry], tuple[Carry, Answer | None]]
 
 _answer = programs.Program(loop.answer)
 _entry = programs.Program(loop.entry)
@@ -40,10 +42,24 @@ class HostSide:
         self._last_key = key
         return loop.begin(counted(self._plan, self._host), key)
 
-    def __call__(self, carry: Carry) -> tuple[Carry, Answer]:
-        is_first, answer = self._host.traits is None, self._host.answer(carry.state)
-        # At the very first step nothing is lost by beginning again.
-        return self.begin(self._last_key)._replace(log=None) if is_first else carry, answer
+    def __call__(self, carry: Carry) -> tuple[Carry, Answer | None]:
+        was_unknown, answer = self._host.traits is None, self._host.answer(carry.state)
+        if was_unknown and self._host.traits:  # at the very first step nothing is lost by beginning again
+            carry = self.begin(self._last_key)._replace(log=None)
+        return carry, answer
+
+    def finish(self, finish: Callable[[Carry], Result], carry: Carry) -> Result:
+        """The result with the calls of a broken step. Its state stays before that step, to resume from."""
+        result, state = finish(carry), carry.state
+        if (so_far := self._host.answer_so_far(state)) is None:
+            return result
+        answer, done = so_far
+        after = stepping.told(self._plan.algorithm, dataclasses.replace(state, due=done), answer)
+        best = finish(carry._replace(state=after))
+        fields = {name: getattr(best, name) for name in ("x", "f", "violation", "mask")}
+        fields["evaluations"] = np.int32(int(state.evaluations) + done.sum())
+        fields["failures"] = np.int32(int(state.failures) + answer.values.has_failed[done].sum())
+        return dataclasses.replace(result, **fields)
 
 
 def counted(plan: Plan, host: HostEvaluator) -> Plan:
@@ -72,6 +88,8 @@ def advance(plan: Plan, side: Side, carry: Carry, until: Any) -> tuple[Carry, An
     tell, watch, entry = stepping.teller(plan.algorithm), _watched.pinned(), _entry.pinned()
     while running and step < until:
         carry, answer = side(carry)
+        if answer is None:
+            break
         state, is_spent = tell(carry.state, answer)
         carry, step = Carry(state, None, carry.notes), step + 1
         running = step < steps and not (

@@ -19,17 +19,21 @@ def opened(path: Path, identity: Identity) -> Iterator["CheckpointFile"]:
 
 
 class CheckpointFile:
-    """`stored` is the result so far and the stop rules' notes; None if no step was saved."""
+    """`stored` is the result so far and the stop rules' notes; None if no step was saved.
+
+    `broken` holds a host problem's calls in steps that were cut short.
+    """
 
     def __init__(self, path: Path, identity: Identity) -> None:
         self.path, self._identity = path, identity
         self._witnesses: list[tuple] = []
+        self.broken: dict[str, Any] = {}
         identity.evidence([])  # now, in the caller's precision and not in a host run's
         self.stored = self._read() if path.exists() else None
 
-    def save(self, result: Result, notes: Any, witnesses: list[tuple]) -> None:
+    def save(self, result: Result, notes: Any, witnesses: list[tuple], broken: dict[str, Any]) -> None:
         evidence = self._identity.evidence(self._witnesses or witnesses)
-        run = {"settings": self._identity.settings, **evidence, "notes": notes}
+        run = {"settings": self._identity.settings, **evidence, "notes": notes, "broken": broken}
         files.write(self.path, {"result": result, "checkpoint": run})
 
     def _read(self) -> tuple[Result, Any] | None:
@@ -40,6 +44,7 @@ class CheckpointFile:
         if reason := self._identity.objection(run, result, goes_on=True):
             raise self.refusal(f"it was made with other settings ({reason})")
         self._witnesses = run.get("evidence", {}).get("witnesses", [])
+        self.broken = run.get("broken", {})
         return (result, run["notes"]) if np.any(result.state.step) else None
 
     def refusal(self, reason: str) -> ValueError:
