@@ -19,7 +19,7 @@ _compiling = threading.local()
 def digest(lowered: Any) -> bytes | None:
     """Bytes that settle what a lowered function does, in any process. None if nothing can."""
     try:
-        text, constants = contents(lowered)
+        text, constants = lowered_contents(lowered)
         read = sorted(lowered._lowering.compile_args["kept_var_idx"])  # the text leaves the others out
     except Exception:
         return None
@@ -28,7 +28,7 @@ def digest(lowered: Any) -> bytes | None:
     return hashlib.sha256(f"{lowered.out_info}{read}{text}".encode() + constants).digest()
 
 
-def contents(lowered: Any) -> tuple[str, bytes]:
+def lowered_contents(lowered: Any) -> tuple[str, bytes]:
     """A lowered function's text, and a digest of the larger constants, which JAX 0.12 leaves out of it."""
     text = lowered.as_text()
     return text, b"".join(map(_bytes_of, lowered._lowering.const_args if "jax.const" in text else ()))

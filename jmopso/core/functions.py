@@ -45,6 +45,7 @@ class Functions:
     args: Any
     names: tuple[str, ...] = field(default=(), metadata=STATIC)  # of the objectives, if a dict may hold them
     options: tuple = field(default=(), metadata=STATIC)  # the user's own objects that x may hold
+    snapshots: tuple = field(default=(), metadata=STATIC)  # a change in them has the functions traced anew
 
     def call(self, function: Function, x: Any, key: Any = None) -> Any:
         positional = (x,) if self.args is None else (x, self.args if self.host else unheld(self.args))

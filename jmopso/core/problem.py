@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import inspect
 from collections.abc import Callable
 from dataclasses import KW_ONLY, field
 from typing import Any
@@ -17,6 +18,7 @@ from jmopso.core.bounds import read_bounds
 from jmopso.core.functions import Function, Functions, Values
 from jmopso.core.layout import Layout
 from jmopso.core.pytree import STATIC, float_dtype, held, register, unheld
+from jmopso.core.snapshot import Snapshot
 from jmopso.core.table import objective_names
 from jmopso.core.variables import box, read_variables, warn_of_numbered_choices
 
@@ -95,6 +97,8 @@ class Problem:
     true_front: Callable[[int], np.ndarray] | None = field(default=None, metadata=STATIC)
     layout: Layout = field(init=False, metadata=STATIC)
     traits: Traits = field(init=False, metadata=STATIC)
+    # Of the functions that are objects or methods, so that a new problem sees a change to one.
+    _snapshots: tuple[Snapshot, ...] = field(default=(), init=False, metadata=STATIC)
 
     def __post_init__(self) -> None:
         for name in ("objectives", "constraints", "equalities", "repair", "true_front"):
@@ -124,6 +128,9 @@ class Problem:
         if not self.host and any(kind.options for kind in layout.kinds):
             warn_of_numbered_choices(layout)
         vars(self)["args"] = _for_the_host(self.args) if self.host else held(self.args)
+        functions = () if self.host else (self.objectives, self.constraints, self.equalities, self.repair)
+        objects = (each for each in functions if callable(each) and not inspect.isfunction(each))
+        vars(self)["_snapshots"] = tuple(map(Snapshot.of, objects))
         n_obj, n_constraints, n_equalities = self._count_outputs()
         if differentiable and self.objectives is not None:
             key = jax.random.key(0) if self.noisy else None
@@ -207,6 +214,7 @@ class Problem:
             self.args,
             tuple(objective_names(self.names, self.n_obj)) if self.host else (),
             self.layout.objects if self.host else (),
+            self._snapshots,
         )
 
     def _count_outputs(self) -> tuple[int, int, int]:

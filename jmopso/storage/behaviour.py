@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmopso._jax import programs
+from jmopso._jax.stored import lowered_contents
 from jmopso.algorithms import BY_NAME, stepping
 from jmopso.algorithms.protocol import Algorithm
 from jmopso.core import checks, evaluation
@@ -177,8 +178,8 @@ def agree(a: np.ndarray | None, b: np.ndarray | None, rounding: float) -> bool:
 
 def _program(function: Callable, *arguments: Any) -> str:
     """A digest of what JAX makes of a function now, constants included."""
-    text = jax.jit(lambda *arguments: function(*arguments)).lower(*arguments).as_text()
-    return hashlib.sha256(re.sub(r"@[\w.<>-]+|@\"[^\"]*\"", "", text).encode()).hexdigest()[:16]
+    text, constants = lowered_contents(jax.jit(lambda *arguments: function(*arguments)).lower(*arguments))
+    return hashlib.sha256(re.sub(r"@[\w.<>-]+|@\"[^\"]*\"", "", text).encode() + constants).hexdigest()[:16]
 
 
 def _refresh(problem: Problem) -> None:

@@ -231,3 +231,17 @@ def test_the_digests_are_the_same_in_every_process():
         for seed in "12"
     )
     assert first == second and b"args.tags" in first
+
+
+@pytest.mark.parametrize("as_function", [lambda model: model, lambda model: model.__call__])
+def test_a_new_problem_sees_a_change_to_a_function_that_is_an_object(as_function):
+    @dataclasses.dataclass
+    class Model:
+        offset: float
+
+        def __call__(self, x):
+            return x + self.offset
+
+    model = Model(0)
+    for model.offset in (1.0, 5.0):
+        assert jmopso.Problem(as_function(model), [0], 1).evaluate([[0.5]])[0] == model.offset + 0.5

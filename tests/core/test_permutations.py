@@ -36,6 +36,7 @@ def host_problem(seen, n=5):
     return Problem(simulate, variables=Permutation(n), host=True, n_obj=2)
 
 
+@pytest.mark.slow
 @every_algorithm
 def test_every_point_that_is_evaluated_is_a_permutation(algorithm):
     seen = []
@@ -50,6 +51,7 @@ def test_every_point_that_is_evaluated_is_a_permutation(algorithm):
     assert all(is_permutation(x[name]) for x in (*seen, result.x) for name in ("jobs", "stops"))
 
 
+@pytest.mark.slow
 @over(jmopso.AdaptiveMOPSO, jmopso.NSGA2)
 def test_a_tour_round_a_circle_is_found_under_jit_and_vmap(algorithm):
     def around(p, turn):
@@ -64,6 +66,7 @@ def test_a_tour_round_a_circle_is_found_under_jit_and_vmap(algorithm):
     np.testing.assert_allclose(results.f.min(axis=(1, 2)), 34 * np.sin(np.pi / 17), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_values_belong_to_their_orders_through_a_checkpoint_and_a_file(tmp_path):
     problem, algorithm = Problem(mixed_costs, variables=MIXED), jmopso.AdaptiveMOPSO(size=SIZE)
     whole = jmopso.minimize(problem, algorithm, steps=20)

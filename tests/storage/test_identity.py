@@ -4,6 +4,7 @@ import dataclasses
 import random
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from pymoo.core.problem import ElementwiseProblem
@@ -87,6 +88,16 @@ def test_a_changed_global_is_recomputed_or_refused(host, change, tmp_path, monke
     with pytest.raises(ValueError, match="functions give other values"):
         jmopso.minimize(problem, SWARM, steps=2, checkpoint=tmp_path / "run")
     programs.forget()
+
+
+def test_a_changed_global_array_is_refused(tmp_path):
+    """JAX 0.12 leaves all but the smallest arrays out of a program's text."""
+    data = [np.zeros(500, "f4")]
+    problem = jmopso.Problem(lambda x: x + jnp.sin(x[0] * data[0]).mean(), [0, 0], [1, 1])
+    jmopso.minimize(problem, SWARM, steps=2, checkpoint=tmp_path / "run")
+    data[0] = np.ones(500, "f4")
+    with pytest.raises(ValueError, match="functions give other values"):
+        jmopso.minimize(problem, SWARM, steps=2, checkpoint=tmp_path / "run")
 
 
 def nudge(key, x, f, lower, upper):
