@@ -1,18 +1,27 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist loadgroup
+# Further requirements for pip, such as jax==0.7.2.
+PINS ?=
 
-.PHONY: demo test test-slow test-all lint bench
+.PHONY: demo test test-slow test-all test-short lint bench
 
 demo: $(VENV)/.has-core
 	$(BIN)/jmopso run zdt1 --seeds 32 --out results
 
 test: $(VENV)/.has-dev
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadgroup -m "not slow"
+	$(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/.has-dev
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadgroup -m slow
-	XLA_FLAGS= $(BIN)/pytest -n auto --maxprocesses 4 --dist loadgroup tests/algorithms/test_contract.py -m "not slow"
+	$(PYTEST) -m "slow and not quality"
+	XLA_FLAGS= $(PYTEST) -m quality
+	XLA_FLAGS= $(PYTEST) -m "not slow" tests/algorithms/test_contract.py
+
+# What each older release of Python or JAX must pass.
+test-short: $(VENV)/.has-test
+	$(PYTEST) tests/test_docs.py::test_the_readme_runs_twice_on_one_cache tests/test_released.py \
+		tests/test_signatures.py tests/_jax tests/algorithms/test_contract.py
 
 test-all: test test-slow
 
@@ -28,5 +37,5 @@ $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable ".$(if $(filter core,$*),,[$*])"
+	$(BIN)/pip install --quiet --editable ".$(if $(filter core,$*),,[$*])" $(PINS)
 	touch $@

@@ -19,12 +19,21 @@ def blocks(page, language):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
+    "page", [page for page in PAGES[1:] if blocks(page, "python")], ids=lambda page: page.name
 )
 def test_a_page_runs_as_one_script(page, tmp_path):
     (tmp_path / "page.py").write_text("\n".join(blocks(page, "python")), encoding="utf-8")
     output_of(start_python("page.py", cwd=tmp_path, MPLBACKEND="Agg"))
+
+
+@pytest.mark.slow
+def test_the_readme_runs_twice_on_one_cache(tmp_path):
+    (tmp_path / "page.py").write_text("\n".join(blocks(PAGES[0], "python")), encoding="utf-8")
+    settings = {"MPLBACKEND": "Agg", "JMOPSO_CACHE": str(tmp_path / "cache"), "XLA_FLAGS": ""}
+    first, second = (output_of(start_python("page.py", cwd=tmp_path, **settings)) for _ in range(2))
+    assert first == second and "risk" in first and list(tmp_path.glob("cache/*/*"))
 
 
 def test_the_study_file_in_the_docs_is_valid(tmp_path):
@@ -33,6 +42,7 @@ def test_the_study_file_in_the_docs_is_valid(tmp_path):
     assert len(jmopso.Study.from_file(tmp_path / "study.toml")._algorithms) == 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_runs(path, tmp_path):
     notebook = NotebookClient(

@@ -23,12 +23,14 @@ def assert_no_worse(old, new):
     assert volumes[1] > 0.98 * volumes[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(RELEASED.glob("manual/*.txt")), ids=lambda path: path.stem)
 def test_the_released_manual_runs(path, tmp_path):
     shutil.copy(path, tmp_path / "page.py")
     output_of(start_python("page.py", cwd=tmp_path, MPLBACKEND="Agg"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WRITER["CALLS"])
 def test_a_half_finished_checkpoint_carries_on(name, tmp_path):
     before = jmopso.load(shutil.copy(RELEASED / f"{name}.npz", tmp_path))
@@ -85,6 +87,7 @@ def test_numpy_answers_have_at_and_block_until_ready():
     assert result.f.dtype == np.float64 and type(result.f.min()) is np.float64
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SECOND["CALLS"])
 def test_a_checkpoint_of_the_second_release_carries_on(name, tmp_path):
     before = jmopso.load(shutil.copy(RELEASED / "2" / f"{name}.npz", tmp_path))
@@ -95,6 +98,7 @@ def test_a_checkpoint_of_the_second_release_carries_on(name, tmp_path):
     assert_no_worse(before.front()[1], after.front()[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["plain", "mixed"])
 def test_ask_and_tell_go_on_from_a_state_of_the_second_release(name):
     (problem, algorithm, _), before = SECOND["CALLS"][name], jmopso.load(RELEASED / "2" / f"{name}.npz")

@@ -106,6 +106,7 @@ def score(result, problem):
     ) / indicators.hypervolume(front, reference)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "least"),
     [
@@ -115,11 +116,14 @@ def score(result, problem):
     ],
     ids=repr,
 )
+@pytest.mark.quality
 def test_it_is_the_default_and_nears_the_true_front(problem, least):
     results = jmopso.sweep(problem, seeds=3, evaluations=25_000)
     assert results.f.shape[1] == 100 and score(results, problem) > least
 
 
+@pytest.mark.slow
+@pytest.mark.quality
 def test_it_does_as_well_through_from_pymoo():
     problem = problems.get("tnk")
     ours, theirs = (
@@ -129,7 +133,7 @@ def test_it_does_as_well_through_from_pymoo():
 
 
 @pytest.mark.parametrize("n_obj", [1, 2, 3, 4])
-@pytest.mark.parametrize("size", [1, 300])
+@pytest.mark.parametrize("size", [1, pytest.param(300, marks=pytest.mark.slow)])
 def test_extreme_sizes(n_obj, size):
     problem = jmopso.Problem(lambda x: problems.get("dtlz2", n_obj=4).objectives(x)[:n_obj], np.zeros(6), 1)
     result = jmopso.minimize(problem, jmopso.AdaptiveMOPSO(size=size), steps=12)

@@ -90,6 +90,7 @@ def test_a_fixed_variable_and_bounds_typed_as_ints(algorithm):
     assert len(np.unique(asked[:, 0])) > SIZE
 
 
+@pytest.mark.slow
 @every_algorithm
 def test_integer_variables(algorithm):
     problem = flexible(algorithm, upper=(1, 3), options={"integer": [False, True]})
@@ -117,6 +118,7 @@ def test_start(algorithm):
     assert [0, 0] in jmopso.minimize(problem, algorithm, start=result, key=1, steps=1).front()[0].tolist()
 
 
+@pytest.mark.slow
 @over(jmopso.DiversityMOPSO, jmopso.ArchiveMOPSO, jmopso.FPOMOPSO, jmopso.SMPSO, jmopso.PSO, jmopso.FRPSO)
 def test_a_huge_inertia(algorithm):
     problem = jmopso.Problem(lambda x: (x @ x, (x - 1) @ (x - 1))[: n_obj(algorithm)], [-3] * 100, 3)
@@ -126,7 +128,9 @@ def test_a_huge_inertia(algorithm):
 
 
 @every_algorithm
-@pytest.mark.parametrize("size", [1, 2, 3, 7])
+@pytest.mark.parametrize(
+    "size", [1, 2, pytest.param(3, marks=pytest.mark.slow), pytest.param(7, marks=pytest.mark.slow)]
+)
 def test_tiny_sizes(algorithm, size):
     algorithm = dataclasses.replace(algorithm, size=size)
     state, asked = by_hand(algorithm, flexible(algorithm), 8)

@@ -19,6 +19,7 @@ def one_step(algorithm, problem, state):
     return algorithm.tell(state, f, violation=violation)
 
 
+@pytest.mark.slow
 @every_algorithm
 def test_the_public_check(algorithm):
     assert jmopso.check_algorithm(algorithm) is None
@@ -147,7 +148,7 @@ def test_in_a_pipeline(algorithm):
 
 
 @every_algorithm
-@pytest.mark.parametrize(("size", "objectives"), [(20, 2), (300, 3)])
+@pytest.mark.parametrize(("size", "objectives"), [pytest.param(20, 2, marks=pytest.mark.slow), (300, 3)])
 def test_a_whole_run_lowers_for_cuda_and_tpu(algorithm, size, objectives):
     fixed = n_obj(algorithm) == 1 or isinstance(algorithm, jmopso.FRPSO)
     problem = flexible(algorithm) if fixed else jmopso.problems.get("dtlz2", n_obj=objectives)

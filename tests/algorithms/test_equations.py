@@ -187,6 +187,7 @@ def test_fpo_mopso():
     assert taken
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("condition", "expected"), [("A", 100), ("B", 200)])
 def test_predator_moves_average_as_in_the_paper(condition, expected):
     results = jmopso.sweep(

@@ -10,6 +10,8 @@ import jmopso
 from jmopso import Problem
 from tests.helpers import by_hand
 
+pytestmark = [pytest.mark.quality, pytest.mark.slow]
+
 
 def bowl(n, **options):
     """f = (x0, 1 - x0 + distance)."""
@@ -117,7 +119,6 @@ def test_a_band_that_is_only_a_flag_is_crossed():
     assert distance(jmopso.minimize(bowl(10, constraints=in_band), evaluations=10_000).front()[1]) < 0.005
 
 
-@pytest.mark.slow
 def test_a_wide_band_in_a_black_box_is_mostly_crossed():
     centre = np.linspace(0.1, 0.9, 29)
 

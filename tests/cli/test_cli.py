@@ -77,6 +77,7 @@ def test_a_mistake_is_one_line(command, message, capsys):
     assert message in line
 
 
+@pytest.mark.slow
 def test_ctrl_c_keeps_what_was_done(folder, request):
     # When the tests run as a background job, their children are born ignoring Ctrl-C.
     launch = (
@@ -113,6 +114,7 @@ def test_score(folder, capsys):
     assert main(["score", "a.txt", "--reference", "1", "2", "3"]) == 1
 
 
+@pytest.mark.slow
 def test_reproduce(folder, capsys):
     assert main(["reproduce", "frpso", "--seeds", "40"]) == 0
     rates = pd.read_csv("results/frpso/success.csv")["found all four"].str.rstrip("%").astype(int)

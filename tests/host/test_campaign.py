@@ -39,6 +39,7 @@ def test_a_failing_region_that_looks_best_does_not_take_the_budget(in_flight):
     assert campaign.result().failures < 80  # the optimum is on its edge, so half may well fail
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("in_flight", [1, 8, 120])
 def test_the_default_never_waits_or_repeats_and_keeps_true_values(in_flight):
     campaign = Campaign(BOX, evaluations=120)
@@ -54,6 +55,7 @@ def test_the_default_never_waits_or_repeats_and_keeps_true_values(in_flight):
     assert in_flight == 120 or np.median(f.sum(axis=1)) < 1.01
 
 
+@pytest.mark.slow
 def test_a_trial_that_never_comes_back_holds_nothing_up():
     campaign, lost = Campaign(BOX, evaluations=120), []
     while trial := campaign.ask():
@@ -64,6 +66,7 @@ def test_a_trial_that_never_comes_back_holds_nothing_up():
     assert not np.isnan(model.outputs).any()  # nor does it pass for a failure
 
 
+@pytest.mark.slow
 @every_algorithm
 def test_a_generation_is_told_as_it_completes(algorithm):
     def function(x):
@@ -120,6 +123,7 @@ def test_a_wrong_tell_is_refused_and_loses_nothing():
     assert campaign.result().table()[["f1", "f2", "by"]].values.tolist() == [[1, 2, "rig 2"]]
 
 
+@pytest.mark.slow
 def test_each_ask_and_tell_may_be_another_process(tmp_path):
     def opened():
         return Campaign(BOX, evaluations=120, ledger=tmp_path / "trials.csv")

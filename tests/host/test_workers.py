@@ -35,6 +35,7 @@ def assert_ended(pids):
                 time.sleep(0.05)
 
 
+@pytest.mark.slow
 def test_a_slow_call_holds_up_no_other(capsys):
     calls, others_done, lock, running = [], threading.Event(), threading.Lock(), set()
 
@@ -59,6 +60,7 @@ def test_a_slow_call_holds_up_no_other(capsys):
     assert "60 done, 0 failed, 0 in flight" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_hang_and_a_crash_fail_their_own_points_and_leave_no_process(tmp_path):
     def simulate(x):
         if x[1] == 0.5:
@@ -97,6 +99,7 @@ def test_an_error_comes_back_with_its_point_and_running_calls_are_kept(tmp_path)
     assert len(pd.read_csv(tmp_path / "runs.csv")) == 2
 
 
+@pytest.mark.slow
 def test_a_late_thread_is_left_and_the_calls_behind_it_are_not_blamed():
     def simulate(x):
         time.sleep(3 * (x[0] == 0.9))
@@ -109,6 +112,7 @@ def test_a_late_thread_is_left_and_the_calls_behind_it_are_not_blamed():
     assert (result.evaluations, result.failures) == (10, 1)
 
 
+@pytest.mark.slow
 def test_stop_rules_hold_while_a_call_hangs():
     over, options = threading.Event(), {"steps": float("inf"), "workers": 2, "start": START}
     hanging = problem(lambda x: x if x[0] != 0.9 or over.wait(60) else None)
@@ -179,6 +183,7 @@ def test_a_sweep_takes_no_workers():
         jmopso.sweep(problem(lambda x: x), seeds=2, workers=2)
 
 
+@pytest.mark.slow
 def test_on_a_dask_cluster_whose_worker_dies(tmp_path):
     from distributed import Client, LocalCluster
 
@@ -217,6 +222,7 @@ print(result.evaluations, result.failures)
 """
 
 
+@pytest.mark.slow
 def test_killed_at_random_it_loses_and_repeats_no_finished_call(tmp_path):
     (tmp_path / "run.py").write_text(RUN)
     (log := tmp_path / "calls").touch()

@@ -21,6 +21,7 @@ def between(a, weights, upper):
     return optimum(Problem(parabolas, [-5.0], upper[None], args=a), weights)[0][0]
 
 
+@pytest.mark.slow
 def test_args_weights_and_bounds_in_both_modes():
     a, weights = jnp.float32(2), jnp.array([1.0, 3.0])
     for mode in (jax.grad, jax.jacfwd):
@@ -32,6 +33,7 @@ def test_args_weights_and_bounds_in_both_modes():
             np.testing.assert_allclose(found, right, rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_closure_and_a_second_derivative():
     def root(a):
         return optimum(
@@ -41,6 +43,7 @@ def test_a_closure_and_a_second_derivative():
     assert jax.grad(jax.grad(root))(8.0) == pytest.approx(-2 / 9 * 8 ** (-5 / 3), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_gradient_of_many_optima():
     def total(a):
         problem = Problem(parabolas, [-5], [5], args=a)
@@ -71,6 +74,7 @@ def surface(x, p):
     return x[0] * x[1] + x[2] - p[5]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("is_x64", "tolerance"), [(False, 1e-3), (True, 1e-6)])
 def test_curved_and_repeated_limits_against_scipy(is_x64, tolerance, request):
     def exact(p):
@@ -100,6 +104,7 @@ def test_curved_and_repeated_limits_against_scipy(is_x64, tolerance, request):
     assert abs(jax.jacrev(found)(jnp.asarray(p)) - slopes).max() < tolerance * abs(slopes).max()
 
 
+@pytest.mark.slow
 def test_whole_numbers_are_held_and_a_log_scale_reaches_its_bound():
     variables = {"n": jmopso.Integer(0, 9), "rate": jmopso.Real(0.01, 3, log=True), "y": jmopso.Real(0, 9)}
 
@@ -120,6 +125,7 @@ def test_whole_numbers_are_held_and_a_log_scale_reaches_its_bound():
     )
 
 
+@pytest.mark.slow
 def test_a_thousand_variables_need_no_hessian():
     stiffness, centre = np.geomspace(1, 100, 1000, dtype="f4"), np.cos(np.arange(1000, dtype="f4"))
 
@@ -155,6 +161,7 @@ def solved(a, bend=1.0, kink=0.0, cap=1.0):
 compiled = jax.jit(jax.value_and_grad(solved))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [{"a": 1.0}, {"a": 0.0}, {"a": 0.5, "bend": 0.0}, {"a": 0.5, "kink": 1.0}])
 def test_where_there_is_no_derivative(case):
     a, rest = case["a"], {name: value for name, value in case.items() if name != "a"}
@@ -164,6 +171,7 @@ def test_where_there_is_no_derivative(case):
     assert np.isnan(compiled(a, **{"bend": 1.0, "kink": 0.0, "cap": 1.0} | rest)[1])
 
 
+@pytest.mark.slow
 def test_both_sides_of_a_kink_and_no_feasible_point():
     assert [jax.grad(solved)(a) for a in (-0.01, 0.01, 0.99, 1.01)] == pytest.approx([0, 1, 1, 0], abs=1e-4)
     with pytest.raises(ValueError, match="no feasible point"):
@@ -171,6 +179,7 @@ def test_both_sides_of_a_kink_and_no_feasible_point():
     assert np.isnan(compiled(0.5, bend=1.0, kink=0.0, cap=-1.0)).all()
 
 
+@pytest.mark.slow
 def test_args_may_hold_a_model():
     model = eqx.nn.MLP(1, 1, 4, 1, jax.nn.tanh, key=jax.random.key(0))
 
@@ -198,6 +207,7 @@ def test_bad_input(options, weights, reason):
         optimum(Problem(lambda x: x, [0, 0], 1, n_obj=2, **options), weights)
 
 
+@pytest.mark.slow
 def test_a_search_points_to_optimum():
     def point(a):
         return jmopso.minimize(Problem(parabolas, [-5], [5], args=a), jmopso.NSGA2(size=8), steps=3).x[0, 0]

@@ -109,6 +109,7 @@ def test_exact_hypervolume_has_a_limit(n, n_obj):
         indicators.hypervolume(simplex(n, n_obj), [1] * n_obj)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "n_obj"), [(40, 10), (140, 7), (13, 25)])
 @pytest.mark.filterwarnings("ignore:exact hypervolume")
 def test_slices_add_up_to_moocores_volume(n, n_obj):

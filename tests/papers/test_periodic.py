@@ -19,6 +19,7 @@ for key in range(100):
 """
 
 
+@pytest.mark.slow
 def test_the_four_henon_points_and_nothing_else():
     lines = output_of(start_python("-c", HUNDRED_KEYS)).splitlines()  # a new process has optimised code
     np.testing.assert_allclose([json.loads(line) for line in lines], [PERIOD_4] * 100, atol=1e-6)

@@ -64,6 +64,7 @@ class WithGuest(Plain):
         return x.at[:rows].set(jnp.where(counts, y, x[:rows])), own
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("tactic", "n"), [("Newton", 30), ("Probes", 120), ("Scouts", 300)])
 def test_a_slope_follower_reaches_the_front(tactic, n):
     _, f = jmopso.minimize(bowl(n), WithGuest(tactic=tactic), steps=150).front()
@@ -98,6 +99,7 @@ class WithTrend(Plain):
         return tactics.projected(draws, state, x, members, trend), own
 
 
+@pytest.mark.slow
 def test_the_trend_meets_a_black_box_equality_beside_bits():
     def simulate(x):
         return (x["r"][0] + x["on"].sum().astype(float), x["r"][1]), x["r"].sum() - 1

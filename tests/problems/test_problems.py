@@ -49,6 +49,7 @@ def test_the_fpo_papers_problems(name):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in problems.names() if problems.get(name).true_front])
 def test_no_point_beats_a_true_front(name):
     problem = problems.get(name, **({"n_var": 3} if name.startswith(("zdt", "dtlz")) else {}))
@@ -66,6 +67,7 @@ def test_no_point_beats_a_true_front(name):
     assert not (f[violation == 0][:, None] < front - margin).all(axis=2).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["zdt3", "zdt6", "bnh", "srn", "tnk", "osy", "truss2d", "dtlz5", "dtlz7"])
 def test_true_fronts_can_be_reached(name):
     problem = problems.get(name)

@@ -138,6 +138,7 @@ def test_mw(name, sizes, x64):
     np.testing.assert_allclose(violation, g.clip(min=0).sum(axis=1), rtol=1e-9, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SUITES["mw"])
 def test_mw_fronts_bound_the_feasible_region(name, monkeypatch):
     """pymoo's problem, with its distance function replaced by a dense choice of values."""

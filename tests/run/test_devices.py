@@ -24,6 +24,7 @@ def expected(seeds):
     return jmopso.sweep(flexible(SWARM), SWARM, seeds=seeds, steps=5, record=lambda state: state.step)
 
 
+@pytest.mark.slow
 def test_four_devices(tmp_path):
     code = """
 for seeds in (8, 6, 3):
@@ -39,6 +40,7 @@ sweep(6, checkpoint="resumed")
         assert_close(jmopso.load(tmp_path / name), expected(seeds))
 
 
+@pytest.mark.slow
 def test_two_processes(tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
@@ -77,6 +79,7 @@ def layouts(monkeypatch):
     return made
 
 
+@pytest.mark.slow
 @every_algorithm
 def test_the_accelerator_layout_gives_the_same_runs(algorithm, request):
     def sweep():

@@ -74,6 +74,7 @@ def test_a_traced_value_that_the_objective_closes_over():
     assert_close(results[1][0].front()[0], np.array([[0.5]]), 1e-3)
 
 
+@pytest.mark.slow
 def test_without_jit():
     with jax.disable_jit():
         eager = jmopso.minimize(PROBLEM, SWARM, steps=2)

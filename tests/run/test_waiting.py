@@ -65,6 +65,7 @@ def test_names_classes_and_stop_rules_are_no_part_of_our_step():
     assert result.history[:5].tolist() == [1, 2, 3, 4, 4] and list(result.table()) == ["a", "b", "u", "v"]
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("waiting")
 @pytest.mark.parametrize(
     ("algorithm", "options", "limit"),

@@ -40,7 +40,7 @@ def job(tmp_path):
     return run
 
 
-@pytest.mark.parametrize("algorithm", [SWARM, None])
+@pytest.mark.parametrize("algorithm", [SWARM, pytest.param(None, marks=pytest.mark.slow)])
 def test_the_same_call_is_free_and_a_larger_one_builds_on_it(job, algorithm):
     first, paid = job(algorithm), len(job.calls)
     rows = pd.read_csv(job.path)
@@ -213,6 +213,7 @@ jmopso.minimize(problem, jmopso.NSGA2(size=20), evaluations=400, ledger="ledger.
 """
 
 
+@pytest.mark.slow
 def test_killed_ten_times_it_repeats_only_calls_in_flight(tmp_path):
     log, chance = tmp_path / "calls.txt", random.Random(0)
     log.touch()

@@ -223,6 +223,7 @@ jmopso.save(sys.argv[1], results) if checkpoint is None else None
 """
 
 
+@pytest.mark.slow
 def test_killed_twenty_times_it_ends_as_an_unbroken_run(tmp_path):
     output_of(start_python("-c", KILLED, tmp_path / "unbroken"))
     path, chance, reached = tmp_path / "killed", random.Random(0), []

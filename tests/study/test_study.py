@@ -107,6 +107,7 @@ def test_a_failed_cell_does_not_stop_the_rest_and_names_stay_text(tmp_path):
     assert nothing.table.empty and "The first error: ValueError: PSO takes 1 objective" in repr(nothing)
 
 
+@pytest.mark.slow
 def test_on_a_dask_cluster(finished, tmp_path):
     options = {
         "n_workers": 1,
@@ -120,6 +121,7 @@ def test_on_a_dask_cluster(finished, tmp_path):
     pd.testing.assert_frame_equal(report.table, finished[0].table)
 
 
+@pytest.mark.slow
 def test_killed_halfway_it_gives_the_same_table(tmp_path):
     (tmp_path / "study.toml").write_bytes(TOML.encode("utf-8-sig"))
     (tmp_path / "mine.py").write_text(MINE)
