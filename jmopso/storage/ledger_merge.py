@@ -69,6 +69,8 @@ def merge(rows: list[Row], found: dict[int, int], journal: Journal, columns: Col
         for number, row in sorted(known.items())
         if number > newest_seen and number not in present and not columns.has_failed(row)
     ]
+    if unseen:  # then the editor never had a higher number from us, so a person made it up
+        claims = [claim if claim and claim <= journal.highest else None for claim in claims]
     for row, number in zip(rows, _numbers(rows, claims, found, journal, columns), strict=True):
         row[NUMBER] = str(number)
         if columns.trial_of(row):

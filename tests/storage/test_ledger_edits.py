@@ -95,14 +95,16 @@ def test_another_process_asks_and_a_stale_save_restores_the_same_bytes(lab):
     assert campaign.ask().number == 3 and campaign.pending[1].x.tolist() == other.x.tolist()
 
 
-@pytest.mark.parametrize("typed", ["blank", "copied", "counted on"])
+@pytest.mark.parametrize("typed", ["blank", "copied", "counted on", "copied and renumbered"])
 def test_a_typed_row_is_one_row_however_often_its_sheet_is_saved(lab, typed):
     told(campaign := lab(), [1, 4])
     sheet = lab.read()
     sheet.loc[1] = (
-        sheet.loc[0] if typed == "copied" else {"ledger.number": 2 if typed == "counted on" else None}
+        sheet.loc[0] if "copied" in typed else {"ledger.number": 2 if typed == "counted on" else None}
     )
     sheet.loc[1, POINT] = 0.5
+    if "renumbered" in typed:
+        sheet.loc[1, "ledger.number"] = 9
     unseen = campaign.ask()
     for value in (2.0, 2.0, 3.0):
         sheet.loc[1, ["f1", "f2"]] = value
