@@ -1,7 +1,8 @@
 """The conditions of optimality of a program in a box, and Newton's method on them.
 
-Variables are in units of their ranges. `prices` weigh the values in the Lagrangian, and the first is 1.
-The Hessian is only ever multiplied by vectors.
+Scales and tolerances come from the point, the derivatives there and their rounding errors. So neither a
+variable's unit nor a bound that is far away changes them. `prices` are the Lagrange multipliers, and the
+first, the objective's, is 1. The Hessian is only ever multiplied by vectors.
 """
 
 from collections.abc import Callable
@@ -16,9 +17,11 @@ from jmopso._jax.compiler import either
 from jmopso.core.points import divisor
 from jmopso.parts.default.subproblem import lengths
 
-_PROBES = 4  # products with the Hessian, to scale it by
-_FLAT = 300  # roundings: less curvature than this, or a smaller angle between limits, counts as none
-_NEWTON_ROUNDS, _RESTS = 15, 2  # at most; and in a row with no move beyond the blur
+_PROBES = 64  # products with the Hessian, for its diagonal; with more variables that is an estimate
+_BLUR = 16  # roundings in a computed value
+_FLAT = 300  # roundings: less curvature than this, or a smaller angle between constraints, counts as none
+_STEADY = 0.02  # the share by which curvature may change over a Newton step that counts as converged
+_NEWTON_ROUNDS, _RESTS = 60, 2  # at most; and in a row with no move beyond the blur
 
 Pair = tuple[jax.Array, jax.Array]  # for the variables, and for the prices
 
@@ -28,6 +31,27 @@ class Program(NamedTuple):
     lower: jax.Array
     upper: jax.Array
     is_equality: np.ndarray
+
+    @property
+    def width(self) -> jax.Array:
+        return divisor(self.upper - self.lower)
+
+    @property
+    def grain(self) -> jax.Array:
+        """A move that counts as none where a variable tends to 0, and so has no size to be compared with."""
+        return _BLUR * jnp.finfo(self.lower.dtype).eps * self.width.clip(max=1)
+
+    @property
+    def inset(self) -> jax.Array:
+        """How far inside its bounds a variable stays, since log and sqrt have no derivative at 0."""
+        return jnp.finfo(self.lower.dtype).eps ** 2.5 * self.width.clip(max=1)
+
+    def margins(self) -> jax.Array:
+        """The inset at the lower bounds and the upper. Where the gradient fails it outlasts rounding."""
+        ends = jnp.stack([self.lower, self.upper])
+        is_smooth = jnp.isfinite(jax.vmap(jax.grad(lambda u: self.values(u).sum()))(ends))
+        margins = self.inset[None, :] + jnp.where(is_smooth, 0, jnp.finfo(ends.dtype).eps * abs(ends))
+        return margins.clip(max=(self.upper - self.lower)[None, :] / 4)
 
     def measured(self, u: jax.Array) -> Pair:
         """The values and their slopes."""
@@ -64,21 +88,35 @@ class Local(NamedTuple):
     prices: jax.Array
     values: jax.Array
     slopes: jax.Array
-    stiffness: jax.Array  # of each variable: about the size of its row of the Hessian
+    curvature: jax.Array  # the size of the diagonal of the Lagrangian's Hessian
+    stiffness: jax.Array  # that, with a stand-in for variables that enter linearly; always above 0
+    terms: jax.Array  # the size of the terms that cancel in the Lagrangian's gradient
+    blur: jax.Array  # how far rounding may have put each variable from its true place
 
     @classmethod
     def at(cls, program: Program, u: jax.Array, prices: jax.Array) -> "Local":
-        (values, slopes), probes = program.measured(u), jnp.asarray(signs(_PROBES, len(u)), u.dtype)
-        bends = abs(jax.vmap(_hessian(program, u, prices))(probes)).max(axis=0)
-        # Without a floor, a price that is only rounding would look large beside itself.
-        floor = jnp.finfo(u.dtype).eps ** 0.5 * divisor((bends + abs(slopes[0])).max())
-        return cls(u, prices, values, slopes, (bends + abs(prices) @ abs(slopes)).clip(min=floor))
+        (values, slopes), n, eps = program.measured(u), len(u), jnp.finfo(u.dtype).eps
+        groups, scale = np.arange(n) % _PROBES, program.width.clip(max=1) * signs(n).astype(u.dtype)
+        probes = jnp.where(np.arange(min(n, _PROBES))[:, None] == groups[None, :], scale[None, :], 0)
+        probes = jnp.concatenate([probes, u[None, :] * signs(2, n).astype(u.dtype)])
+        products = jnp.nan_to_num(abs(jax.vmap(hessian(program, u, prices))(probes)), posinf=0)
+        curvature, pull = products[groups, np.arange(n)] / abs(scale), abs(prices) @ abs(slopes)
+        terms = pull + products[-2:].max(axis=0)
+
+        # A variable's length is the move that changes some constraint by as much as that one's own terms.
+        magnitude = divisor(abs(values[0]) + terms @ abs(u))
+        moves = (abs(values) + abs(slopes) @ abs(u))[1:, None] / abs(slopes[1:])
+        length = jnp.where(slopes[1:] == 0, jnp.inf, moves).min(axis=0, initial=jnp.inf)
+        length = length.clip(min=eps**0.5 * jnp.minimum(magnitude / pull, program.width), max=program.width)
+        least = jnp.where(curvature > 0, 0, eps**0.5 * magnitude / length)
+        stiffness = divisor(curvature + jnp.maximum(pull, least) / length)
+        blur = _BLUR * eps * (abs(u) + terms / stiffness) + 4 * program.inset
+        return cls(u, prices, values, slopes, curvature, stiffness, terms, blur)
 
     @property
-    def blur(self) -> jax.Array:
-        """How far each variable may be from its true place."""
-        eps = jnp.finfo(self.u.dtype).eps
-        return eps**0.5 / 4 * abs(self.u).max().clip(max=1) + 16 * eps * (1 + abs(self.u))
+    def magnitude(self) -> jax.Array:
+        """The size of the Lagrangian's terms, which its rounding error is a share of."""
+        return abs(self.values[0]) + (abs(self.prices) @ abs(self.slopes)) @ abs(self.u)
 
     def face(self, program: Program, margin: float = 0) -> Face:
         """What would hold the point after a scaled step down the Lagrangian, by more than `margin` blurs."""
@@ -90,13 +128,13 @@ class Local(NamedTuple):
             (target < program.lower - blur) | is_fixed, (target > program.upper + blur) & ~is_fixed, binds
         )
 
-    def solved(self, program: Program, face: Face, right: Pair) -> Pair:
-        """The change that makes the residual change by `right`; NaN if the face has no strict minimum.
+    def solved(self, program: Program, face: Face, right: Pair) -> tuple[Pair, jax.Array]:
+        """The change that makes the residual change by `right`, and whether the curvature was positive.
 
-        It parts the step into one across the limits, by least squares since they may repeat one another,
-        and one along them, by conjugate gradients.
+        It parts the step into one across the constraints, by least squares since they may repeat one another,
+        and one along them, by conjugate gradients. That one is the direction at fault, if there is any.
         """
-        scale, hessian = self.stiffness**-0.5, _hessian(program, self.u, self.prices)
+        scale, times = self.stiffness**-0.5, hessian(program, self.u, self.prices)
         norms, is_free = lengths(self.slopes * scale[None, :]), ~(face.at_lower | face.at_upper)
         scale = jnp.where(is_free, scale, 0)
         rows = jnp.where(face.binds[:, None], self.slopes * scale[None, :] / norms[:, None], 0)
@@ -108,39 +146,62 @@ class Local(NamedTuple):
         )
 
         def bent(step: jax.Array) -> jax.Array:
-            return scale * hessian(scale * step)
+            return scale * times(scale * step)
 
         def along(step: jax.Array) -> jax.Array:
             return jnp.where(is_free, step - normals @ step @ normals, 0)
 
         step = jnp.where(face.binds, right[1], 0) @ mixes @ normals
-        step += along(
-            _conjugate(lambda d: along(bent(along(d))) + d - along(d), along(scale * right[0] - bent(step)))
+        rest, is_strict = _conjugate(
+            lambda d: along(bent(along(d))) + d - along(d), along(scale * right[0] - bent(step))
         )
-        return scale * step, jnp.where(face.binds, mixes @ (normals @ (scale * right[0] - bent(step))), 0)
+        step += along(rest)
+        dearer = jnp.where(face.binds, mixes @ (normals @ (scale * right[0] - bent(step))), 0)
+        return (scale * step, dearer), is_strict
 
 
-def settled(program: Program, u: jax.Array, prices: jax.Array) -> tuple[Local, jax.Array]:
-    """The optimum near a rough one, by semismooth Newton steps, and whether they converged."""
+def settled(program: Program, rough: Local) -> tuple[Local, jax.Array, jax.Array]:
+    """The stationary point near a rough one, by semismooth Newton steps.
+
+    Also whether the steps became negligible, and whether the curvature was steady over them, as it is not
+    at a minimum like that of x^4.
+    """
+    eps = jnp.finfo(rough.u.dtype).eps
 
     def stepped(carry: tuple) -> tuple:
-        before, rests, rounds = carry
+        before, _, rests, rounds = carry
         face = before.face(program)
         here = Local.at(
             program, face.placed(before.u, program), jnp.where(face.binds, before.prices, 0).at[0].set(1)
         )
-        step, dearer = here.solved(program, face, (here.prices @ here.slopes, here.values))
-        after = Local.at(program, (here.u - step).clip(program.lower, program.upper), here.prices - dearer)
-        is_still = (abs(step) + abs(here.u - before.u) <= after.blur).all()
+        # A second solve shows how far errors of the size of rounding move the solution.
+        residual = here.prices @ here.slopes, here.values
+        errors = (
+            _BLUR * eps * size * signs(len(size)).astype(size.dtype)
+            for size in (here.terms, abs(here.slopes) @ abs(here.u))
+        )
+        ((step, drift), (dearer, _)), is_strict = jax.vmap(lambda *right: here.solved(program, face, right))(
+            *map(jnp.stack, zip(residual, errors, strict=True))
+        )
+        # A value below its own error becomes 0. Otherwise rounding could hold it off a bound for good.
+        u = jnp.where(abs(here.u - step) < abs(drift), 0, here.u - step).clip(program.lower, program.upper)
+        after = Local.at(program, u, here.prices - dearer)
+        after = after._replace(blur=after.blur + abs(drift))
+        # Terms that cancel out of sight, as in least squares, still show in the objective's value.
+        unseen = _BLUR * eps * jnp.sqrt(abs(after.values[0]) / after.stiffness).clip(max=program.width)
+        is_still = (abs(step) + abs(here.u - before.u) <= after.blur + unseen + program.grain).all()
+        is_steady = (abs(after.curvature - before.curvature) <= _STEADY * after.stiffness).all()
         strong, weak = (jnp.concatenate(after.face(program, margin)) for margin in (1, -1))
         is_same = ((strong <= jnp.concatenate(face)) & (jnp.concatenate(face) <= weak)).all()
         is_met = (program.excess(after.values) <= abs(after.slopes) @ after.blur).all()
-        is_sound, rests = jnp.isfinite(step).all(), jnp.where(is_still & is_same & is_met, rests + 1, 0)
-        return either(is_sound, after, before), rests, jnp.where(is_sound, rounds - 1, 0)
+        is_sound = is_strict.all() & jnp.isfinite(after.values).all() & jnp.isfinite(after.slopes).all()
+        is_near = is_sound & is_still & is_met
+        rests = jnp.where(is_near & is_same & is_steady, rests + 1, 0)
+        return either(is_sound, after, before), is_near, rests, jnp.where(is_sound, rounds - 1, 0)
 
-    start = Local.at(program, u, prices), jnp.int32(0), jnp.int32(_NEWTON_ROUNDS)
-    local, rests, _ = lax.while_loop(lambda carry: (carry[1] < _RESTS) & (carry[2] > 0), stepped, start)
-    return local, rests > 0
+    start = rough, jnp.bool_(False), jnp.int32(0), jnp.int32(_NEWTON_ROUNDS)
+    local, is_near, rests, _ = lax.while_loop(lambda now: (now[2] < _RESTS) & (now[3] > 0), stepped, start)
+    return local, is_near, rests >= _RESTS
 
 
 def signs(*shape: int) -> np.ndarray:
@@ -149,25 +210,28 @@ def signs(*shape: int) -> np.ndarray:
     return rng.choice([-1.0, 1.0], shape) * rng.uniform(0.5, 1.5, shape)
 
 
-def _hessian(program: Program, u: jax.Array, prices: jax.Array) -> Callable[[jax.Array], jax.Array]:
+def hessian(program: Program, u: jax.Array, prices: jax.Array) -> Callable[[jax.Array], jax.Array]:
     return jax.linearize(jax.grad(lambda u: prices @ program.values(u)), u)[1]
 
 
-def _conjugate(times: Callable[[jax.Array], jax.Array], right: jax.Array) -> jax.Array:
-    """Conjugate gradients for a matrix of about unit size. Unlike a library's, it is NaN if that is flat."""
+def _conjugate(times: Callable[[jax.Array], jax.Array], right: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Conjugate gradients for a matrix of about unit size, and whether they converged.
+
+    If they meet a direction whose curvature is not positive, that is returned in the solution's place.
+    """
     eps, size = jnp.finfo(right.dtype).eps, lengths(right)
 
     def improved(carry: tuple) -> tuple:
         x, residual, direction, rounds = carry
         image, before = times(direction), residual @ residual
         bend = direction @ image
-        length = jnp.where(bend > _FLAT * eps * (direction @ direction), before / bend, jnp.nan)
-        residual -= length * image
+        is_curved = bend > _FLAT * eps * (direction @ direction)
+        residual -= before / bend * image
         return (
-            x + length * direction,
+            jnp.where(is_curved, x + before / bend * direction, direction / lengths(direction)),
             residual,
             residual + residual @ residual / before * direction,
-            rounds - 1,
+            jnp.where(is_curved, rounds - 1, 0),
         )
 
     def is_rough(carry: tuple) -> jax.Array:
@@ -175,4 +239,4 @@ def _conjugate(times: Callable[[jax.Array], jax.Array], right: jax.Array) -> jax
 
     start = jnp.zeros_like(right), right / size, right / size, jnp.int32(20 * len(right) + 100)
     x, *_, rounds = lax.while_loop(is_rough, improved, start)
-    return jnp.where((rounds > 0) & jnp.isfinite(right).all(), x * size, jnp.nan)
+    return x * size, (rounds > 0) & jnp.isfinite(right).all()

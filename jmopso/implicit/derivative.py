@@ -36,7 +36,8 @@ def _tangents(make: Maker, primals: tuple, tangents: tuple) -> tuple:
         return jnp.concatenate(face.residual(program_of(own), (z[:n], z[n:])))
 
     def solved(_: Any, right: jax.Array) -> jax.Array:
-        return jnp.concatenate(local.solved(fixed, face, (right[:n], right[n:])))
+        change, is_strict = local.solved(fixed, face, (right[:n], right[n:]))
+        return jnp.where(is_strict, jnp.concatenate(change), jnp.nan)
 
     def moved(dots: list) -> Pair:
         """The change of the optimum that keeps the residual at 0."""
@@ -53,8 +54,7 @@ def _tangents(make: Maker, primals: tuple, tangents: tuple) -> tuple:
         (abs(a) + 1) * signs(i + 1, a.size)[0].reshape(a.shape).astype(a.dtype) for i, a in enumerate(still)
     ]
     is_smooth = _keeps_touching(program_of, local, touching, lax.stop_gradient(moved(probe)[0]), still, probe)
-    is_strict = jnp.isfinite(solved(None, jnp.asarray(signs(len(z)), z.dtype))).all()
-    exists = is_settled & is_smooth & is_strict
+    exists = is_settled & is_smooth
 
     def spoiled(dot: jax.Array) -> jax.Array:
         return dot * jnp.where(exists, 1, jnp.nan).astype(dot.dtype)
@@ -71,12 +71,15 @@ def _keeps_touching(
 
     def gaps(some: list) -> jax.Array:
         program = program_of(some)
-        return jnp.concatenate([program.lower, program.upper, program.values(local.u)])
+        return jnp.concatenate([program.lower - local.u, program.upper - local.u, program.values(local.u)])
 
-    own, eps = jax.jvp(gaps, [data], [probe])[1], jnp.finfo(step.dtype).eps
-    reach = jnp.concatenate([jnp.ones(2 * len(step), step.dtype), abs(local.slopes).max(axis=1)])
+    (gap, own), eps = jax.jvp(gaps, [data], [probe]), jnp.finfo(step.dtype).eps
     change = own + jnp.concatenate([-step, -step, local.slopes @ step])
-    slack = 3 * eps**0.5 * (abs(own) + reach * abs(step).max()) + 100 * eps * reach
+    # The solve's error is a share of the whole step, which it measures by the stiffness.
+    root = local.stiffness**0.5
+    error = 3 * eps**0.5 * (abs(root * step).max() / root).clip(max=abs(step).max()) + local.blur
+    slack = 3 * eps**0.5 * abs(own) + jnp.concatenate([error, error, abs(local.slopes) @ error])
+    slack += abs(gap) / eps**0.5  # a gap that only a large change of the data would close is a real one
     return (~jnp.concatenate(touching) | (abs(change) <= slack)).all()
 
 

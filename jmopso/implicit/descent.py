@@ -14,8 +14,8 @@ from jmopso.parts.default.subproblem import Linear, lengths
 
 _LINE = (2, 1, 0.5, 0.2, 0.04, 0.004)  # the shares of a step that are tried
 _FIRST_RADIUS = 0.1
-_MOST_ROUNDS, _MOST_MISSES = 1000, 3  # misses in a row
-_INSET = 1e-6  # where a slope on a bound, such as sqrt's at 0, does not exist
+_MOST_ROUNDS, _MOST_MISSES = 1000, 8  # misses in a row
+_SHRINK = 0.1  # of the trust region, after a miss
 
 
 class _Descent(NamedTuple):
@@ -30,20 +30,18 @@ class _Descent(NamedTuple):
     rounds: jax.Array
 
 
-def descended(program: Program, u: jax.Array) -> Pair:
-    """The point, and its prices."""
-    eps, line = jnp.finfo(u.dtype).eps, jnp.asarray(_LINE, u.dtype)
+def descended(program: Program, start: jax.Array, unit: jax.Array) -> Pair:
+    """The point, and its prices. Steps are measured in each variable's `unit`."""
+    eps, line = jnp.finfo(start.dtype).eps, jnp.asarray(_LINE, start.dtype)
+    bounds = jnp.stack([program.lower, program.upper])
 
     def measured(u: jax.Array) -> Pair:
-        (values, slopes), centre = program.measured(u), (program.lower + program.upper) / 2
-        slopes = lax.cond(
-            jnp.isfinite(slopes).all(), lambda: slopes, lambda: program.measured(u + _INSET * (centre - u))[1]
-        )
-        return values, jnp.where(jnp.isfinite(slopes), slopes, 0)
+        values, slopes = program.measured(u)
+        return values, jnp.where(jnp.isfinite(slopes), slopes * unit[None, :], 0)
 
     def stepped(now: _Descent) -> _Descent:
         linear = Linear(now.values, now.slopes, np.arange(len(now.values)) == 0, program.is_equality)
-        box = (jnp.stack([program.lower, program.upper]) - now.u[None, :]).clip(-now.radius, now.radius)
+        box = ((bounds - now.u[None, :]) / unit[None, :]).clip(-now.radius, now.radius)
         step, prices = subproblem.solve(linear, 0 * now.u, now.curvature, box, eps * abs(now.values[0]))
         penalties = jnp.maximum(2 * abs(prices), abs(prices) + now.penalties / 2)  # Powell's rule
 
@@ -52,31 +50,33 @@ def descended(program: Program, u: jax.Array) -> Pair:
             cured = penalties @ (program.excess(now.values) - program.excess(values))
             return jnp.nan_to_num(now.values[0] - values[0] + cured, nan=-jnp.inf)
 
-        tried = (now.u[None, :] + line[:, None] * step[None, :]).clip(
-            program.lower[None], program.upper[None]
-        )
+        tried = (now.u[None, :] + line[:, None] * (unit * step)[None, :]).clip(bounds[:1], bounds[1:])
         gains = jax.vmap(gain)(tried)
         u, has_gained = tried[gains.argmax()], gains.max() > 0
-        values, slopes = measured(u)
-        learned = now.curvature.updated(u - now.u, prices @ (slopes - now.slopes))
+        (values, slopes), taken = measured(u), (u - now.u) / unit
+        learned = now.curvature.updated(taken, prices @ (slopes - now.slopes))
         learned = either(curvature.is_sound(learned), learned, now.curvature)
-        moved = now._replace(u=u, values=values, slopes=slopes, curvature=learned)
-        is_miss = ~(gains.max() > eps * abs(now.values[0])) | (abs(u - now.u) <= eps * (abs(u) + eps)).all()
+        moved = now._replace(u=u, values=values, slopes=slopes)
+        is_miss = (
+            ~(gains.max() > eps * abs(now.values[0])) | (abs(taken) <= eps * (abs(u) / unit + eps)).all()
+        )
         return either(has_gained, moved, now)._replace(
-            prices=prices.at[0].set(1),
+            # After a miss the trust region is so small that it takes the constraints' place.
+            prices=jnp.where(now.misses == 0, prices.at[0].set(1), now.prices),
+            curvature=learned,  # from a miss too, which may have crossed a kink
             penalties=penalties,
             radius=jnp.where(
-                has_gained, jnp.maximum(now.radius / 2, 2 * abs(u - now.u).max()), abs(step).max() * line[-1]
+                has_gained, jnp.maximum(now.radius / 2, 2 * abs(taken).max()), abs(step).max() * _SHRINK
             ),
             misses=jnp.where(is_miss, now.misses + 1, 0),
             rounds=now.rounds + 1,
         )
 
-    values, slopes = measured(u)
-    first = curvature.identity(len(u), u.dtype).scaled(lengths(slopes[0]))
-    none, radius = jnp.zeros_like(values), jnp.asarray(_FIRST_RADIUS, u.dtype)
-    start = _Descent(u, values, slopes, first, none, none, radius, jnp.int32(0), jnp.int32(0))
+    values, slopes = measured(start)
+    first = curvature.identity(len(start), start.dtype).scaled(lengths(slopes[0]))
+    none, radius = jnp.zeros_like(values), jnp.asarray(_FIRST_RADIUS, start.dtype)
+    begun = _Descent(start, values, slopes, first, none, none, radius, jnp.int32(0), jnp.int32(0))
     end = lax.while_loop(
-        lambda now: (now.misses < _MOST_MISSES) & (now.rounds < _MOST_ROUNDS), stepped, start
+        lambda now: (now.misses < _MOST_MISSES) & (now.rounds < _MOST_ROUNDS), stepped, begun
     )
     return end.u, end.prices

@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,22 +11,20 @@ import numpy as np
 from jax import lax
 
 from jmopso._jax import programs
-from jmopso._jax.compiler import either
 from jmopso._jax.tracing import convert_closure, has_tracer
 from jmopso.algorithms import AdaptiveMOPSO
 from jmopso.algorithms.budget import Limits
 from jmopso.core import checks
 from jmopso.core.evaluation import is_differentiable, traced
-from jmopso.core.points import divisor, least_by
+from jmopso.core.points import least_by
 from jmopso.core.problem import Problem
 from jmopso.core.pytree import float_dtype
 from jmopso.core.result import Result
 from jmopso.core.space import Space
 from jmopso.core.table import objective_names
-from jmopso.implicit import conditions
-from jmopso.implicit.conditions import Local, Program
+from jmopso.implicit.conditions import Program
 from jmopso.implicit.derivative import following
-from jmopso.implicit.descent import descended
+from jmopso.implicit.restarts import local_minimum
 from jmopso.kernels import dominance
 from jmopso.parts.default import Walkers
 from jmopso.parts.default.walker import reals
@@ -41,7 +38,7 @@ def optimum(problem: Problem, weights: Any, *, start: Any = None) -> tuple[Any, 
 
     Derivatives in `args`, the weights and the bounds come from the conditions of optimality, with whole
     numbers held fixed. Where there is no feasible point, or no derivative, it raises, or under `jit` and
-    `vmap` gives NaN.
+    `vmap` gives NaN. Where the point that it reaches is not a local minimum, it warns, or there gives NaN.
 
     Args:
         weights: At least 0, for the objectives in their own units. A maximised one counts with a minus.
@@ -51,11 +48,18 @@ def optimum(problem: Problem, weights: Any, *, start: Any = None) -> tuple[Any, 
     if start is not None:
         start = problem.layout.flatten(start.x if isinstance(start, Result) else start, "start")
         start = start.reshape(-1, problem.n_var)
-    x, f, is_found, has_derivative = _optimum(problem, _read_weights(weights, problem), start)
+    x, f, is_found, is_minimum, has_derivative = _optimum(problem, _read_weights(weights, problem), start)
     if _is_false(is_found):
         raise ValueError(
             "optimum found no feasible point with finite objectives: check the limits, or give start="
         )
+    if _is_false(is_minimum):
+        checks.warn(
+            "optimum stopped at a point that is not a minimum. Give a nearer start= or tighter bounds, "
+            "check that the gradients are finite, or set jax_enable_x64"
+        )
+    elif has_tracer(is_minimum):
+        x, f = jax.tree.map(lambda leaf: _nan_unless(is_minimum, leaf), (x, f))
     if _is_false(has_derivative):
         raise ValueError(
             "this optimum has no derivative: it lies on a kink, or a limit is just beginning to bind, or "
@@ -77,64 +81,59 @@ def _optimum(problem: Problem, weights: jax.Array, start: jax.Array | None) -> t
 
     def outputs(x: jax.Array) -> jax.Array:
         f, _, constraints, equalities = traced(problem.functions, layout, x[None], None)
+        constraints = jnp.where(constraints == -jnp.inf, -1, constraints)  # an infinite cap never binds
         return jnp.concatenate([f @ prices, constraints[0], equalities[0]])
 
     first, data = convert_closure(lambda: _best_point(problem, space, prices, start))
-    x, has_derivative = first(lax.stop_gradient(data)), jnp.bool_(True)
+    x, is_minimum, has_derivative = first(lax.stop_gradient(data)), jnp.bool_(True), jnp.bool_(True)
     if len(real):
         if not is_differentiable(lambda rows: outputs(rows[0]), problem.n_var):
             raise TypeError(
                 "optimum needs jax.grad of the problem's functions, which a callback or while_loop lacks"
             )
-        x, has_derivative = _refined(outputs, x, space)
+        x, is_minimum, has_derivative = _refined(outputs, x, space)
     is_found = (weights >= 0).all() & weights.any() & _is_feasible(outputs, lax.stop_gradient(x), space)
-    factor = jnp.where(is_found, 1, jnp.nan).astype(x.dtype)
 
     def decoded(exact: jax.Array, smooth: jax.Array) -> jax.Array:
         if not jnp.issubdtype(exact.dtype, jnp.floating):
             return exact
-        return (lax.stop_gradient(exact) + (smooth - lax.stop_gradient(smooth))) * factor.astype(exact.dtype)
+        return _nan_unless(is_found, lax.stop_gradient(exact) + (smooth - lax.stop_gradient(smooth)))
 
-    f = traced(problem.functions, layout, x[None], None).f[0] * factor
-    return (
-        jax.tree.map(decoded, problem.layout.unflatten(x), layout.unflatten(x)),
-        f,
-        is_found,
-        has_derivative,
-    )
+    f = _nan_unless(is_found, traced(problem.functions, layout, x[None], None).f[0])
+    x = jax.tree.map(decoded, problem.layout.unflatten(x), layout.unflatten(x))
+    return x, f, is_found, is_minimum, has_derivative
 
 
-def _refined(outputs: Callable, x: jax.Array, space: Space) -> tuple[jax.Array, jax.Array]:
-    """The local optimum in the reals, as a function of the data, and whether its derivative exists."""
+def _nan_unless(flag: jax.Array, array: jax.Array) -> jax.Array:
+    """By a product, so that derivatives are NaN too. Integers stay."""
+    if not jnp.issubdtype(array.dtype, jnp.floating):
+        return array
+    return array * jnp.where(flag, 1, jnp.nan).astype(array.dtype)
+
+
+def _refined(outputs: Callable, x: jax.Array, space: Space) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The refined point as a function of the data, whether it is a minimum, and if it has a derivative."""
     real, (function, data) = reals(space), convert_closure(outputs, x)
-    width = lax.stop_gradient(divisor(space.width[0, real]))
-    counts = [1 + space.traits.n_constraints, space.traits.n_equalities]
-    data = [x, width, space.lower[0, real] / width, space.upper[0, real] / width, *data]
+    is_equality = np.repeat([False, True], [1 + space.traits.n_constraints, space.traits.n_equalities])
+    bounds, tolerance = (space.lower[0, real], space.upper[0, real]), lax.stop_gradient(space.tolerance)
 
     def make(data: list) -> Program:
-        x, width, lower, upper, *rest = data
-        return Program(
-            lambda u: function(rest, x.at[real].set(u * width)),
-            lower,
-            upper,
-            np.repeat([False, True], counts),
-        )
+        x, lower, upper, *rest = data
+        return Program(lambda u: function(rest, x.at[real].set(u)), lower, upper, is_equality)
 
-    program, begun = make(lax.stop_gradient(data)), x[real] / width
-    u, prices = descended(program, begun)
-    rough, (local, is_settled) = Local.at(program, u, prices), conditions.settled(program, u, prices)
-    # Newton's method must not climb to another optimum. Nor may a descent give up a feasible start.
-    worth = abs(prices) @ (program.excess(rough.values) + abs(rough.slopes) @ rough.blur)
-    is_settled &= local.values[0] <= rough.values[0] + worth + 100 * jnp.finfo(u.dtype).eps * abs(
-        rough.values[0]
-    )
-    is_kept = _is_feasible(
-        functools.partial(function, lax.stop_gradient(data[4:])), x.at[real].set(u * width), space
-    )
-    local = either(is_settled, local, rough._replace(u=jnp.where(is_kept, u, begun)))
-    (u, _), has_derivative = following(make, data, local, is_settled)
-    exact = lax.stop_gradient((u * width).clip(space.lower[0, real], space.upper[0, real]))
-    return x.at[real].set(exact + (u - lax.stop_gradient(u)) * width), has_derivative
+    whole = make(lax.stop_gradient([x, *bounds, *data]))
+    lower, upper, (below, above) = whole.lower, whole.upper, whole.margins()
+    data = [x, bounds[0] + below, bounds[1] - above, *data]
+    program = make(lax.stop_gradient(data))
+    end = local_minimum(program, x[real], jnp.where(is_equality, tolerance, 0))
+    (u, _), has_derivative = following(make, data, end.local, end.is_regular)
+    # The solver stays a hair inside the bounds. What it holds there goes on them, unless that is worse.
+    inner, values = end.local.u, end.local.values
+    exact = jnp.where(inner <= program.lower, lower, jnp.where(inner >= program.upper, upper, inner))
+    rounding = abs(end.local.slopes) @ end.local.blur + 16 * jnp.finfo(u.dtype).eps * abs(values)
+    is_as_good = abs(program.values(exact) - values) <= rounding
+    exact = jnp.where(end.is_feasible, jnp.where(is_as_good.all(), exact, inner), x[real])
+    return x.at[real].set(exact + (u - lax.stop_gradient(u))), end.is_minimum, has_derivative
 
 
 def _is_feasible(outputs: Callable, x: jax.Array, space: Space) -> jax.Array:
