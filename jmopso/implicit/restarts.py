@@ -17,8 +17,9 @@ from jmopso.core.points import divisor
 from jmopso.implicit.conditions import Face, Local, Program, hessian, settled, signs
 from jmopso.implicit.descent import descended
 
-_MOST_DESCENTS, _MOST_MISSES = 12, 2  # misses in a row
+_MOST_DESCENTS, _MOST_MISSES = 16, 4  # misses in a row
 _ASIDE = 0.03  # of a variable's scale: how far a restart, or a test for a way down, moves it
+_SIDES = (1, -1, 10, -10)  # multiples of that, for restarts in turn; from afar BFGS learns a kink's shape
 _SLACK = 100  # roundings
 
 
@@ -47,9 +48,9 @@ def local_minimum(program: Program, start: jax.Array, tolerance: jax.Array) -> O
         is_falling = is_first | (is_better & (gain > negligible + eps**0.5 * best.local.magnitude))
         best = either(is_better, new, best)
 
-        unit, side = _units(program, best.local), jnp.where(rounds % 2 == 0, _ASIDE, -_ASIDE)
+        unit, side = _units(program, best.local), _ASIDE * jnp.asarray(_SIDES, u.dtype)[rounds % len(_SIDES)]
         aside = _scaled_to(unit, best.direction) + unit * signs(len(u)).astype(u.dtype) / 10
-        return best, best.local.u + side.astype(u.dtype) * aside, unit, is_falling, misses, rounds + 1
+        return best, best.local.u + side * aside, unit, is_falling, misses, rounds + 1
 
     def is_open(carry: tuple) -> jax.Array:
         best, *_, misses, rounds = carry
