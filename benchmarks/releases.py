@@ -45,10 +45,14 @@ def main(pythons: list[str], repeats: int, write: bool) -> None:
         for python in pythons:
             with tempfile.TemporaryDirectory() as folder:
                 for cache in ("empty", "filled"):
-                    output = subprocess.check_output([python, __file__], env=environment | {"JMOPSO_CACHE": folder})
+                    output = subprocess.check_output(
+                        [python, __file__], env=environment | {"JMOPSO_CACHE": folder}
+                    )
                     runs[python, cache].append(json.loads(output))
     rates = [" ".join(job) for job in JOBS]
-    rows = [["release", "first call, s", "with a filled cache, s", *(f"{job}, runs/s" for job in rates), "HV"]]
+    rows = [
+        ["release", "first call, s", "with a filled cache, s", *(f"{job}, runs/s" for job in rates), "HV"]
+    ]
     for python in pythons:
         cold, cached = runs[python, "empty"], runs[python, "filled"]
         waits = [f"{np.median([run['first call'] for run in some]):.1f}" for some in (cold, cached)]

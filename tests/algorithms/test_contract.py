@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import jmopso
+from jmopso._jax.settings import x64_mode
 from tests.helpers import SIZE, assert_close, assert_same, by_hand, every_algorithm, flexible, n_obj
 
 
@@ -70,7 +71,7 @@ def test_the_mask_marks_a_true_front(algorithm):
 @pytest.mark.parametrize("wide", [False, True])
 @pytest.mark.parametrize("dtype", [np.float32, float])
 def test_shapes_and_dtypes_stay_fixed(algorithm, wide, dtype):
-    with jmopso.core.pytree.x64_mode(wide):
+    with x64_mode(wide):
         problem = jmopso.Problem(lambda x: x[: n_obj(algorithm)].astype(dtype), [0, 0, 0], [1, 1, 1])
         state = jax.eval_shape(lambda: algorithm.init(0, problem))
         after = jax.eval_shape(one_step, algorithm, problem, state)

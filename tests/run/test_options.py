@@ -4,6 +4,7 @@ import pytest
 
 import jmopso
 from jmopso import Hypervolume, Record, Stagnation, Target, TimeLimit, indicators
+from jmopso._jax.settings import x64_mode
 from tests.helpers import assert_close, assert_same, every_algorithm, flexible
 
 SWARM = jmopso.DiversityMOPSO(size=20)
@@ -82,7 +83,7 @@ def test_without_jit():
 
 
 def test_threads_follow_an_x64_context():
-    with jmopso.core.pytree.x64_mode(True):
+    with x64_mode(True):
         results = jmopso.sweep(flexible(SWARM), SWARM, seeds=4, steps=3)
         assert results.f.dtype == np.float64
         assert_same(results[3], jmopso.minimize(flexible(SWARM), SWARM, key=3, steps=3))
