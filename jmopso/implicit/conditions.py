@@ -1,8 +1,8 @@
 """The conditions of optimality of a program in a box, and Newton's method on them.
 
 Scales and tolerances come from the point, the derivatives there and their rounding errors. So neither a
-variable's unit nor a bound that is far away changes them. `prices` are the Lagrange multipliers, and the
-first, the objective's, is 1. The Hessian is only ever multiplied by vectors.
+variable's unit nor a bound that is far away changes them. The first of the Lagrange `multipliers`, the
+objective's, is 1. The Hessian is only ever multiplied by vectors.
 """
 
 from collections.abc import Callable
@@ -23,7 +23,7 @@ _FLAT = 300  # roundings: less curvature than this, or a smaller angle between c
 _STEADY = 0.02  # the share by which curvature may change over a Newton step that counts as converged
 _NEWTON_ROUNDS, _RESTS = 60, 2  # at most; and in a row with no move beyond the blur
 
-Pair = tuple[jax.Array, jax.Array]  # for the variables, and for the prices
+Pair = tuple[jax.Array, jax.Array]  # for the variables, and for the multipliers
 
 
 class Program(NamedTuple):
@@ -54,7 +54,7 @@ class Program(NamedTuple):
         return margins.clip(max=(self.upper - self.lower)[None, :] / 4)
 
     def measured(self, u: jax.Array) -> Pair:
-        """The values and their slopes."""
+        """The values and their Jacobian."""
         return self.values(u), jax.jacrev(self.values)(u)
 
     def excess(self, values: jax.Array) -> jax.Array:
@@ -62,7 +62,7 @@ class Program(NamedTuple):
 
 
 class Face(NamedTuple):
-    """The bounds and limits that hold a point."""
+    """The active set: the bounds and constraints that hold a point."""
 
     at_lower: jax.Array
     at_upper: jax.Array
@@ -72,7 +72,7 @@ class Face(NamedTuple):
         return jnp.where(self.at_lower, program.lower, jnp.where(self.at_upper, program.upper, u))
 
     def residual(self, program: Program, point: Pair) -> Pair:
-        """The slopes of the Lagrangian on this face, which are 0 at an optimum."""
+        """The gradient of the Lagrangian on this face, which is 0 at an optimum."""
 
         def lagrangian(point: Pair) -> jax.Array:
             values = program.values(self.placed(point[0], program))
@@ -85,44 +85,44 @@ class Local(NamedTuple):
     """A program about one point."""
 
     u: jax.Array
-    prices: jax.Array
+    multipliers: jax.Array
     values: jax.Array
-    slopes: jax.Array
+    jacobian: jax.Array
     curvature: jax.Array  # the size of the diagonal of the Lagrangian's Hessian
     stiffness: jax.Array  # that, with a stand-in for variables that enter linearly; always above 0
     terms: jax.Array  # the size of the terms that cancel in the Lagrangian's gradient
     blur: jax.Array  # how far rounding may have put each variable from its true place
 
     @classmethod
-    def at(cls, program: Program, u: jax.Array, prices: jax.Array) -> "Local":
-        (values, slopes), n, eps = program.measured(u), len(u), jnp.finfo(u.dtype).eps
+    def at(cls, program: Program, u: jax.Array, multipliers: jax.Array) -> "Local":
+        (values, jacobian), n, eps = program.measured(u), len(u), jnp.finfo(u.dtype).eps
         groups, scale = np.arange(n) % _PROBES, program.width.clip(max=1) * signs(n).astype(u.dtype)
         probes = jnp.where(np.arange(min(n, _PROBES))[:, None] == groups[None, :], scale[None, :], 0)
         probes = jnp.concatenate([probes, u[None, :] * signs(2, n).astype(u.dtype)])
-        products = jnp.nan_to_num(abs(jax.vmap(hessian(program, u, prices))(probes)), posinf=0)
-        curvature, pull = products[groups, np.arange(n)] / abs(scale), abs(prices) @ abs(slopes)
+        products = jnp.nan_to_num(abs(jax.vmap(hessian(program, u, multipliers))(probes)), posinf=0)
+        curvature, pull = products[groups, np.arange(n)] / abs(scale), abs(multipliers) @ abs(jacobian)
         terms = pull + products[-2:].max(axis=0)
 
         # A variable's length is the move that changes some constraint by as much as that one's own terms.
         magnitude = divisor(abs(values[0]) + terms @ abs(u))
-        moves = (abs(values) + abs(slopes) @ abs(u))[1:, None] / abs(slopes[1:])
-        length = jnp.where(slopes[1:] == 0, jnp.inf, moves).min(axis=0, initial=jnp.inf)
+        moves = (abs(values) + abs(jacobian) @ abs(u))[1:, None] / abs(jacobian[1:])
+        length = jnp.where(jacobian[1:] == 0, jnp.inf, moves).min(axis=0, initial=jnp.inf)
         length = length.clip(min=eps**0.5 * jnp.minimum(magnitude / pull, program.width), max=program.width)
         least = jnp.where(curvature > 0, 0, eps**0.5 * magnitude / length)
         stiffness = divisor(curvature + jnp.maximum(pull, least) / length)
         blur = _BLUR * eps * (abs(u) + terms / stiffness) + 4 * program.inset
-        return cls(u, prices, values, slopes, curvature, stiffness, terms, blur)
+        return cls(u, multipliers, values, jacobian, curvature, stiffness, terms, blur)
 
     @property
     def magnitude(self) -> jax.Array:
         """The size of the Lagrangian's terms, which its rounding error is a share of."""
-        return abs(self.values[0]) + (abs(self.prices) @ abs(self.slopes)) @ abs(self.u)
+        return abs(self.values[0]) + (abs(self.multipliers) @ abs(self.jacobian)) @ abs(self.u)
 
     def face(self, program: Program, margin: float = 0) -> Face:
         """What would hold the point after a scaled step down the Lagrangian, by more than `margin` blurs."""
-        target, blur = self.u - self.prices @ self.slopes / self.stiffness, margin * self.blur
-        pressed = self.values + self.prices * (self.slopes**2 @ (1 / self.stiffness))
-        binds = (program.is_equality | (pressed > abs(self.slopes) @ blur)).at[0].set(False)
+        target, blur = self.u - self.multipliers @ self.jacobian / self.stiffness, margin * self.blur
+        pressed = self.values + self.multipliers * (self.jacobian**2 @ (1 / self.stiffness))
+        binds = (program.is_equality | (pressed > abs(self.jacobian) @ blur)).at[0].set(False)
         is_fixed = program.lower == program.upper
         return Face(
             (target < program.lower - blur) | is_fixed, (target > program.upper + blur) & ~is_fixed, binds
@@ -134,10 +134,10 @@ class Local(NamedTuple):
         It parts the step into one across the constraints, by least squares since they may repeat one another,
         and one along them, by conjugate gradients. That one is the direction at fault, if there is any.
         """
-        scale, times = self.stiffness**-0.5, hessian(program, self.u, self.prices)
-        norms, is_free = lengths(self.slopes * scale[None, :]), ~(face.at_lower | face.at_upper)
+        scale, times = self.stiffness**-0.5, hessian(program, self.u, self.multipliers)
+        norms, is_free = lengths(self.jacobian * scale[None, :]), ~(face.at_lower | face.at_upper)
         scale = jnp.where(is_free, scale, 0)
-        rows = jnp.where(face.binds[:, None], self.slopes * scale[None, :] / norms[:, None], 0)
+        rows = jnp.where(face.binds[:, None], self.jacobian * scale[None, :] / norms[:, None], 0)
         mixes, sizes, normals = jnp.linalg.svd(rows, full_matrices=False)
         is_distinct = sizes > _FLAT * jnp.finfo(sizes.dtype).eps
         normals, mixes = (
@@ -156,8 +156,8 @@ class Local(NamedTuple):
             lambda d: along(bent(along(d))) + d - along(d), along(scale * right[0] - bent(step))
         )
         step += along(rest)
-        dearer = jnp.where(face.binds, mixes @ (normals @ (scale * right[0] - bent(step))), 0)
-        return (scale * step, dearer), is_strict
+        increase = jnp.where(face.binds, mixes @ (normals @ (scale * right[0] - bent(step))), 0)
+        return (scale * step, increase), is_strict
 
 
 def settled(program: Program, rough: Local) -> tuple[Local, jax.Array, jax.Array]:
@@ -172,20 +172,20 @@ def settled(program: Program, rough: Local) -> tuple[Local, jax.Array, jax.Array
         before, _, rests, rounds = carry
         face = before.face(program)
         here = Local.at(
-            program, face.placed(before.u, program), jnp.where(face.binds, before.prices, 0).at[0].set(1)
+            program, face.placed(before.u, program), jnp.where(face.binds, before.multipliers, 0).at[0].set(1)
         )
         # A second solve shows how far errors of the size of rounding move the solution.
-        residual = here.prices @ here.slopes, here.values
+        residual = here.multipliers @ here.jacobian, here.values
         errors = (
             _BLUR * eps * size * signs(len(size)).astype(size.dtype)
-            for size in (here.terms, abs(here.slopes) @ abs(here.u))
+            for size in (here.terms, abs(here.jacobian) @ abs(here.u))
         )
-        ((step, drift), (dearer, _)), is_strict = jax.vmap(lambda *right: here.solved(program, face, right))(
-            *map(jnp.stack, zip(residual, errors, strict=True))
-        )
+        ((step, drift), (increase, _)), is_strict = jax.vmap(
+            lambda *right: here.solved(program, face, right)
+        )(*map(jnp.stack, zip(residual, errors, strict=True)))
         # A value below its own error becomes 0. Otherwise rounding could hold it off a bound for good.
         u = jnp.where(abs(here.u - step) < abs(drift), 0, here.u - step).clip(program.lower, program.upper)
-        after = Local.at(program, u, here.prices - dearer)
+        after = Local.at(program, u, here.multipliers - increase)
         after = after._replace(blur=after.blur + abs(drift))
         # Terms that cancel out of sight, as in least squares, still show in the objective's value.
         unseen = _BLUR * eps * jnp.sqrt(abs(after.values[0]) / after.stiffness).clip(max=program.width)
@@ -193,8 +193,8 @@ def settled(program: Program, rough: Local) -> tuple[Local, jax.Array, jax.Array
         is_steady = (abs(after.curvature - before.curvature) <= _STEADY * after.stiffness).all()
         strong, weak = (jnp.concatenate(after.face(program, margin)) for margin in (1, -1))
         is_same = ((strong <= jnp.concatenate(face)) & (jnp.concatenate(face) <= weak)).all()
-        is_met = (program.excess(after.values) <= abs(after.slopes) @ after.blur).all()
-        is_sound = is_strict.all() & jnp.isfinite(after.values).all() & jnp.isfinite(after.slopes).all()
+        is_met = (program.excess(after.values) <= abs(after.jacobian) @ after.blur).all()
+        is_sound = is_strict.all() & jnp.isfinite(after.values).all() & jnp.isfinite(after.jacobian).all()
         is_near = is_sound & is_still & is_met
         rests = jnp.where(is_near & is_same & is_steady, rests + 1, 0)
         return either(is_sound, after, before), is_near, rests, jnp.where(is_sound, rounds - 1, 0)
@@ -210,8 +210,8 @@ def signs(*shape: int) -> np.ndarray:
     return rng.choice([-1.0, 1.0], shape) * rng.uniform(0.5, 1.5, shape)
 
 
-def hessian(program: Program, u: jax.Array, prices: jax.Array) -> Callable[[jax.Array], jax.Array]:
-    return jax.linearize(jax.grad(lambda u: prices @ program.values(u)), u)[1]
+def hessian(program: Program, u: jax.Array, multipliers: jax.Array) -> Callable[[jax.Array], jax.Array]:
+    return jax.linearize(jax.grad(lambda u: multipliers @ program.values(u)), u)[1]
 
 
 def _conjugate(times: Callable[[jax.Array], jax.Array], right: jax.Array) -> tuple[jax.Array, jax.Array]:

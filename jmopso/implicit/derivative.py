@@ -17,8 +17,8 @@ Maker = Callable[[list], Program]  # from the data
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def following(make: Maker, data: list, local: Local, is_settled: jax.Array) -> tuple[Pair, jax.Array]:
-    """The optimum and its prices as a function of the data, and whether any derivative asked of it exists."""
-    return (local.u, local.prices), is_settled | True  # batched under vmap, as the rule's flag is
+    """The optimum and its multipliers as a function of the data, and whether the derivative exists."""
+    return (local.u, local.multipliers), is_settled | True  # batched under vmap, as the rule's flag is
 
 
 @jax.default_matmul_precision("highest")
@@ -74,11 +74,11 @@ def _keeps_touching(
         return jnp.concatenate([program.lower - local.u, program.upper - local.u, program.values(local.u)])
 
     (gap, own), eps = jax.jvp(gaps, [data], [probe]), jnp.finfo(step.dtype).eps
-    change = own + jnp.concatenate([-step, -step, local.slopes @ step])
+    change = own + jnp.concatenate([-step, -step, local.jacobian @ step])
     # The solve's error is a share of the whole step, which it measures by the stiffness.
     root = local.stiffness**0.5
     error = 3 * eps**0.5 * (abs(root * step).max() / root).clip(max=abs(step).max()) + local.blur
-    slack = 3 * eps**0.5 * abs(own) + jnp.concatenate([error, error, abs(local.slopes) @ error])
+    slack = 3 * eps**0.5 * abs(own) + jnp.concatenate([error, error, abs(local.jacobian) @ error])
     slack += abs(gap) / eps**0.5  # a gap that only a large change of the data would close is a real one
     return (~jnp.concatenate(touching) | (abs(change) <= slack)).all()
 

@@ -1,4 +1,4 @@
-"""From a point to near its local optimum: the walkers' subproblem and curvature, with a line search."""
+"""From a point to near its local optimum: sequential quadratic programming with a line search."""
 
 from typing import NamedTuple
 
@@ -21,29 +21,29 @@ _SHRINK = 0.1  # of the trust region, after a miss
 class _Descent(NamedTuple):
     u: jax.Array
     values: jax.Array
-    slopes: jax.Array
+    jacobian: jax.Array
     curvature: curvature.Curvature
-    prices: jax.Array
-    penalties: jax.Array  # on each limit's excess
+    multipliers: jax.Array
+    penalties: jax.Array  # on each constraint's excess
     radius: jax.Array
     misses: jax.Array
     rounds: jax.Array
 
 
 def descended(program: Program, start: jax.Array, unit: jax.Array) -> Pair:
-    """The point, and its prices. Steps are measured in each variable's `unit`."""
+    """The point, and its multipliers. Steps are measured in each variable's `unit`."""
     eps, line = jnp.finfo(start.dtype).eps, jnp.asarray(_LINE, start.dtype)
     bounds = jnp.stack([program.lower, program.upper])
 
     def measured(u: jax.Array) -> Pair:
-        values, slopes = program.measured(u)
-        return values, jnp.where(jnp.isfinite(slopes), slopes * unit[None, :], 0)
+        values, jacobian = program.measured(u)
+        return values, jnp.where(jnp.isfinite(jacobian), jacobian * unit[None, :], 0)
 
     def stepped(now: _Descent) -> _Descent:
-        linear = Linear(now.values, now.slopes, np.arange(len(now.values)) == 0, program.is_equality)
+        linear = Linear(now.values, now.jacobian, np.arange(len(now.values)) == 0, program.is_equality)
         box = ((bounds - now.u[None, :]) / unit[None, :]).clip(-now.radius, now.radius)
-        step, prices = subproblem.solve(linear, 0 * now.u, now.curvature, box, eps * abs(now.values[0]))
-        penalties = jnp.maximum(2 * abs(prices), abs(prices) + now.penalties / 2)  # Powell's rule
+        step, multipliers = subproblem.solve(linear, 0 * now.u, now.curvature, box, eps * abs(now.values[0]))
+        penalties = jnp.maximum(2 * abs(multipliers), abs(multipliers) + now.penalties / 2)  # Powell's rule
 
         def gain(u: jax.Array) -> jax.Array:
             values = program.values(u)
@@ -53,16 +53,16 @@ def descended(program: Program, start: jax.Array, unit: jax.Array) -> Pair:
         tried = (now.u[None, :] + line[:, None] * (unit * step)[None, :]).clip(bounds[:1], bounds[1:])
         gains = jax.vmap(gain)(tried)
         u, has_gained = tried[gains.argmax()], gains.max() > 0
-        (values, slopes), taken = measured(u), (u - now.u) / unit
-        learned = now.curvature.updated(taken, prices @ (slopes - now.slopes))
+        (values, jacobian), taken = measured(u), (u - now.u) / unit
+        learned = now.curvature.updated(taken, multipliers @ (jacobian - now.jacobian))
         learned = either(curvature.is_sound(learned), learned, now.curvature)
-        moved = now._replace(u=u, values=values, slopes=slopes)
+        moved = now._replace(u=u, values=values, jacobian=jacobian)
         is_miss = (
             ~(gains.max() > eps * abs(now.values[0])) | (abs(taken) <= eps * (abs(u) / unit + eps)).all()
         )
         return either(has_gained, moved, now)._replace(
             # After a miss the trust region is so small that it takes the constraints' place.
-            prices=jnp.where(now.misses == 0, prices.at[0].set(1), now.prices),
+            multipliers=jnp.where(now.misses == 0, multipliers.at[0].set(1), now.multipliers),
             curvature=learned,  # from a miss too, which may have crossed a kink
             penalties=penalties,
             radius=jnp.where(
@@ -72,11 +72,11 @@ def descended(program: Program, start: jax.Array, unit: jax.Array) -> Pair:
             rounds=now.rounds + 1,
         )
 
-    values, slopes = measured(start)
-    first = curvature.identity(len(start), start.dtype).scaled(lengths(slopes[0]))
+    values, jacobian = measured(start)
+    first = curvature.identity(len(start), start.dtype).scaled(lengths(jacobian[0]))
     none, radius = jnp.zeros_like(values), jnp.asarray(_FIRST_RADIUS, start.dtype)
-    begun = _Descent(start, values, slopes, first, none, none, radius, jnp.int32(0), jnp.int32(0))
+    begun = _Descent(start, values, jacobian, first, none, none, radius, jnp.int32(0), jnp.int32(0))
     end = lax.while_loop(
         lambda now: (now.misses < _MOST_MISSES) & (now.rounds < _MOST_ROUNDS), stepped, begun
     )
-    return end.u, end.prices
+    return end.u, end.multipliers

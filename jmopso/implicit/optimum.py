@@ -72,7 +72,7 @@ def optimum(problem: Problem, weights: Any, *, start: Any = None) -> tuple[Any, 
 @jax.default_matmul_precision("highest")
 def _optimum(problem: Problem, weights: jax.Array, start: jax.Array | None) -> tuple:
     space = Space.of(problem)
-    real, prices = reals(space), space.signed(weights[None])[0]
+    real, signed_weights = reals(space), space.signed(weights[None])[0]
     # At a log scale's bounds, the clip that undoes rounding would halve the slope.
     kinds = (
         dataclasses.replace(k, limits=None) if k.log and k.name == "real" else k for k in problem.layout.kinds
@@ -82,9 +82,9 @@ def _optimum(problem: Problem, weights: jax.Array, start: jax.Array | None) -> t
     def outputs(x: jax.Array) -> jax.Array:
         f, _, constraints, equalities = traced(problem.functions, layout, x[None], None)
         constraints = jnp.where(constraints == -jnp.inf, -1, constraints)  # an infinite cap never binds
-        return jnp.concatenate([f @ prices, constraints[0], equalities[0]])
+        return jnp.concatenate([f @ signed_weights, constraints[0], equalities[0]])
 
-    first, data = convert_closure(lambda: _best_point(problem, space, prices, start))
+    first, data = convert_closure(lambda: _best_point(problem, space, signed_weights, start))
     x, is_minimum, has_derivative = first(lax.stop_gradient(data)), jnp.bool_(True), jnp.bool_(True)
     if len(real):
         if not is_differentiable(lambda rows: outputs(rows[0]), problem.n_var):
@@ -130,7 +130,7 @@ def _refined(outputs: Callable, x: jax.Array, space: Space) -> tuple[jax.Array, 
     # The solver stays a hair inside the bounds. What it holds there goes on them, unless that is worse.
     inner, values = end.local.u, end.local.values
     exact = jnp.where(inner <= program.lower, lower, jnp.where(inner >= program.upper, upper, inner))
-    rounding = abs(end.local.slopes) @ end.local.blur + 16 * jnp.finfo(u.dtype).eps * abs(values)
+    rounding = abs(end.local.jacobian) @ end.local.blur + 16 * jnp.finfo(u.dtype).eps * abs(values)
     is_as_good = abs(program.values(exact) - values) <= rounding
     exact = jnp.where(end.is_feasible, jnp.where(is_as_good.all(), exact, inner), x[real])
     return x.at[real].set(exact + (u - lax.stop_gradient(u))), end.is_minimum, has_derivative
@@ -141,8 +141,8 @@ def _is_feasible(outputs: Callable, x: jax.Array, space: Space) -> jax.Array:
     values, real, n = outputs(x), reals(space), 1 + space.traits.n_constraints
     slack = jnp.zeros_like(values).at[n:].set(space.tolerance)
     if len(real):
-        slopes = jnp.nan_to_num(abs(jax.jacrev(outputs)(x)[:, real]), posinf=0)
-        slack += 100 * jnp.finfo(x.dtype).eps * slopes @ (abs(x) + space.width[0].clip(max=1))[real]
+        jacobian = jnp.nan_to_num(abs(jax.jacrev(outputs)(x)[:, real]), posinf=0)
+        slack += 100 * jnp.finfo(x.dtype).eps * jacobian @ (abs(x) + space.width[0].clip(max=1))[real]
     return jnp.isfinite(values).all() & (values.at[n:].set(abs(values[n:])) <= slack)[1:].all()
 
 
@@ -155,20 +155,22 @@ class _Search(AdaptiveMOPSO):
         ]
 
 
-def _best_point(problem: Problem, space: Space, prices: jax.Array, start: jax.Array | None) -> jax.Array:
+def _best_point(
+    problem: Problem, space: Space, signed_weights: jax.Array, start: jax.Array | None
+) -> jax.Array:
     if start is None:
-        summed, search = _summed(problem, prices), _Search(size=_SIZE)
+        summed, search = _summed(problem, signed_weights), _Search(size=_SIZE)
         plan = loop.Plan(
             search, Space.of(summed), Limits(_STEPS, None).budget(search, summed), None, (), None, 0
         )
         start = loop.whole_run(plan, summed, checks.key_words(0)).state.memory.best.x
     x = space.snap(space.clip(start))
     f, violation, _, _ = traced(problem.functions, problem.layout, x, None)
-    f, violation = dominance.clean((f @ prices)[:, None], violation, jnp.ones(len(x), bool))
+    f, violation = dominance.clean((f @ signed_weights)[:, None], violation, jnp.ones(len(x), bool))
     return x[least_by(violation, f[:, 0])]
 
 
-def _summed(problem: Problem, prices: jax.Array) -> Problem:
+def _summed(problem: Problem, signed_weights: jax.Array) -> Problem:
     """With one objective. It is a copy, since the checks on a new problem would refuse some traced bounds."""
     functions, summed = problem.functions, copy.copy(problem)
     joint = [name for name in ("constraints", "equalities") if getattr(problem, name) is True]
@@ -176,7 +178,11 @@ def _summed(problem: Problem, prices: jax.Array) -> Problem:
     def objective(x: Any, *_: Any) -> Any:
         batch = jax.tree.leaves(x)[0].shape[:1] if problem.batched else ()
         values = functions.read(functions.outputs(x), batch)
-        return (values.f @ prices, *(getattr(values, name) for name in joint)) if joint else values.f @ prices
+        return (
+            (values.f @ signed_weights, *(getattr(values, name) for name in joint))
+            if joint
+            else values.f @ signed_weights
+        )
 
     vars(summed).update(objectives=objective, n_obj=1, maximize=False, names=None)
     return summed

@@ -2,7 +2,7 @@
 
 A descent is followed by Newton's method. If that converges and the curvature is positive, the second-order
 conditions prove a minimum. Otherwise the descent starts again a little to one side, with the variables
-scaled as the derivatives there suggest. That leaves a saddle, and mends scales that the box got wrong.
+scaled as the derivatives there suggest. That leaves a saddle, and corrects scales that the box got wrong.
 A kink or a flat valley has no such proof, and counts as a minimum once restarts to both sides gain nothing.
 """
 
@@ -38,12 +38,12 @@ def local_minimum(program: Program, start: jax.Array, tolerance: jax.Array) -> O
     def restarted(carry: tuple) -> tuple:
         best, u, unit, _, misses, rounds = carry
         new = _attempt(program, u.clip(program.lower, program.upper), unit, tolerance)
-        gain, doubt = _gain(program, best.local, new.local)
+        gain, error = _gain(program, best.local, new.local)
         excess, before = (program.excess(end.local.values).sum() for end in (new, best))
         is_first = (rounds == 0) | (new.is_feasible & ~best.is_feasible)
         is_first |= ~best.is_feasible & (excess < before / 2)
-        is_better = is_first | (new.is_feasible & (gain > jnp.where(new.is_regular, -doubt, doubt)))
-        negligible = doubt + abs(best.local.slopes[0]) @ program.grain
+        is_better = is_first | (new.is_feasible & (gain > jnp.where(new.is_regular, -error, error)))
+        negligible = error + abs(best.local.jacobian[0]) @ program.grain
         misses = jnp.where(is_first | (is_better & (gain > negligible)), 0, misses + 1)
         is_falling = is_first | (is_better & (gain > negligible + eps**0.5 * best.local.magnitude))
         best = either(is_better, new, best)
@@ -66,8 +66,8 @@ def local_minimum(program: Program, start: jax.Array, tolerance: jax.Array) -> O
 def _attempt(program: Program, u: jax.Array, unit: jax.Array, tolerance: jax.Array) -> Outcome:
     rough = Local.at(program, *descended(program, u, unit))
     local, is_near, is_settled = settled(program, rough)
-    gain, doubt = _gain(program, rough, local)
-    is_near &= (gain >= -doubt) | ~_is_feasible(program, rough, tolerance)  # it must not climb to another
+    gain, error = _gain(program, rough, local)
+    is_near &= (gain >= -error) | ~_is_feasible(program, rough, tolerance)  # it must not climb to another
     local = either(is_near, local, rough)
 
     # A bound or constraint that the gradient only points to holds nothing yet.
@@ -76,10 +76,12 @@ def _attempt(program: Program, u: jax.Array, unit: jax.Array, tolerance: jax.Arr
     face = Face(
         at_lower & (local.u - near <= program.lower),
         at_upper & (local.u + near >= program.upper),
-        binds & (program.is_equality | (local.values + abs(local.slopes) @ near >= 0)),
+        binds & (program.is_equality | (local.values + abs(local.jacobian) @ near >= 0)),
     )
     # Newton's direction, and that for a gradient in no special direction, which meets every curvature.
-    gradients = jnp.stack([local.prices @ local.slopes, local.stiffness**0.5 * signs(len(u)).astype(u.dtype)])
+    gradients = jnp.stack(
+        [local.multipliers @ local.jacobian, local.stiffness**0.5 * signs(len(u)).astype(u.dtype)]
+    )
     (directions, _), is_strict = jax.vmap(
         lambda gradient: local.solved(program, face, (gradient, 0 * local.values))
     )(gradients)
@@ -95,21 +97,21 @@ def _attempt(program: Program, u: jax.Array, unit: jax.Array, tolerance: jax.Arr
 
 def _gain(program: Program, old: Local, new: Local) -> tuple[jax.Array, jax.Array]:
     """The fall in the objective, and how much of it rounding or broken constraints could explain."""
-    bought = sum(abs(end.prices) @ program.excess(end.values) for end in (old, new))
+    bought = sum(abs(end.multipliers) @ program.excess(end.values) for end in (old, new))
     rounding = _SLACK * jnp.finfo(old.u.dtype).eps * old.magnitude + old.stiffness @ old.blur**2
     return old.values[0] - new.values[0], jnp.nan_to_num(bought + rounding)
 
 
 def _is_feasible(program: Program, local: Local, tolerance: jax.Array) -> jax.Array:
     moves = _SLACK * jnp.finfo(local.u.dtype).eps * abs(local.u) + program.grain
-    slack = tolerance + jnp.nan_to_num(abs(local.slopes), posinf=0) @ moves
+    slack = tolerance + jnp.nan_to_num(abs(local.jacobian), posinf=0) @ moves
     return jnp.isfinite(local.values).all() & (program.excess(local.values) <= slack).all()
 
 
 def _units(program: Program, local: Local) -> jax.Array:
-    """Moves that change the Lagrangian alike, by about its own size, or that would mend a constraint."""
-    mending = program.excess(local.values) ** 2 / divisor(local.slopes**2 @ (1 / local.stiffness))
-    change, pull = local.magnitude + mending.max(), abs(local.prices) @ abs(local.slopes)
+    """Moves that change the Lagrangian alike, by about its own size, or that would restore feasibility."""
+    restoring = program.excess(local.values) ** 2 / divisor(local.jacobian**2 @ (1 / local.stiffness))
+    change, pull = local.magnitude + restoring.max(), abs(local.multipliers) @ abs(local.jacobian)
     unit = jnp.minimum(jnp.sqrt(change / local.stiffness), change / pull)
     return jnp.where(unit > 0, unit.clip(min=program.grain, max=program.width), program.width.clip(max=1))
 
@@ -122,7 +124,9 @@ def _stays_convex(program: Program, local: Local, direction: jax.Array) -> jax.A
     """Within the blur. At an inflection the curvature is positive on one side only."""
     step = _scaled_to(local.blur, direction)
     ends = jnp.stack([local.u - step, local.u + step]).clip(program.lower[None], program.upper[None])
-    return ~(jax.vmap(lambda u: direction @ hessian(program, u, local.prices)(direction))(ends) < 0).any()
+    return ~(
+        jax.vmap(lambda u: direction @ hessian(program, u, local.multipliers)(direction))(ends) < 0
+    ).any()
 
 
 def _has_way_down(program: Program, local: Local, face: Face, steps: jax.Array) -> jax.Array:
@@ -137,9 +141,9 @@ def _has_way_down(program: Program, local: Local, face: Face, steps: jax.Array) 
         values, changes = jax.jvp(program.values, [u], [step])
         is_allowed = ((program.lower <= u) & (u <= program.upper)).all()
         is_allowed &= (face.binds | (program.excess(values) == 0)).all()
-        first = (local.prices @ local.slopes @ step).clip(max=0)
-        is_falling = local.prices @ changes < first / 2 - noise @ abs(step)
-        is_unknown = ~jnp.isfinite(changes).all() & ~jnp.isfinite(local.slopes).all()
+        first = (local.multipliers @ local.jacobian @ step).clip(max=0)
+        is_falling = local.multipliers @ changes < first / 2 - noise @ abs(step)
+        is_unknown = ~jnp.isfinite(changes).all() & ~jnp.isfinite(local.jacobian).all()
         return is_unknown | (is_allowed & is_falling)
 
     return jax.vmap(falls)(steps).any()
