@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmopso._jax.tracing import has_tracer
-from jmopso.core import checks
+from jmopso.core import checks, labelled
 from jmopso.core.functions import Values, summed_excess
 from jmopso.core.problem import Problem
 from jmopso.core.pytree import float_dtype
 from jmopso.core.state import State
+from jmopso.core.table import objective_names
 from jmopso.core.variables import read_variables
 
 # Kept beside the states, since a caller may drop the one that `ask` returns. A state is unasked if it came
@@ -51,6 +52,10 @@ def read(
             "this tell follows a tell, so its values belong to no ask: asking twice gives the same points, "
             "and each tell moves on to new ones. Call ask again, or pass the points that you evaluated as x="
         )
+    if hasattr(f, "columns"):  # a pandas table, whose labels may name the objectives
+        names = objective_names(space.names, space.n_obj)
+        if isinstance(f := labelled.by_name(f, names, batched=True), dict):
+            f = np.column_stack([f[name] for name in names])
     f, shape = checks.as_array(f), (len(state.x), space.n_obj)
     if f.shape != shape and (*f.shape, 1) != shape:
         raise ValueError(

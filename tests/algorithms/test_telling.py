@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import jmopso
@@ -62,3 +63,10 @@ def test_repeated_starting_rows_are_drawn_afresh():
     start = np.tile([[0.0, 0], [0.5, 1]], (10, 1))
     for x in (first(start), jax.jit(first)(start)):
         assert x[:2].tolist() == start[:2].tolist() and len(np.unique(x, axis=0)) == 20
+
+
+def test_a_table_is_told_by_its_headings():
+    swarm, problem = jmopso.SMPSO(size=2), jmopso.Problem(None, [0, 0], 1, names=["cost", "mass"])
+    _, state = swarm.ask(swarm.init(0, problem))
+    state = swarm.tell(state, pd.DataFrame({"mass": [5, 4], "note": ["a", "b"], "cost": [1, 2]}))
+    assert sorted(swarm.result(state).front()[1].tolist()) == [[1, 5], [2, 4]]
