@@ -25,7 +25,8 @@ from jmopso.host.records import Records, call_key
 from jmopso.host.search import Search
 from jmopso.storage import disk, fingerprint
 from jmopso.storage.identity import Identity
-from jmopso.storage.ledger import Ledger, columns_of, is_near
+from jmopso.storage.ledger import Ledger, is_near
+from jmopso.storage.ledger_columns import columns_of
 from jmopso.storage.ledger_file import LedgerFile
 
 

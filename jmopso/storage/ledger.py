@@ -9,8 +9,6 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
-import itertools
-import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -21,18 +19,17 @@ from jmopso.core import checks
 from jmopso.core.evaluation import gathered
 from jmopso.core.functions import Values, summed_excess
 from jmopso.core.problem import Problem
-from jmopso.core.table import from_columns, objective_names, to_columns, variable_names
-from jmopso.storage import disk
+from jmopso.core.table import from_columns, to_columns
+from jmopso.storage import disk, repeats
 from jmopso.storage.cells import cell_of, error_cell, value_of
 from jmopso.storage.identity import Identity
-from jmopso.storage.ledger_columns import NUMBER, Columns, Row, pending_number
+from jmopso.storage.ledger_columns import NUMBER, Row, columns_of, pending_number
 from jmopso.storage.ledger_file import LedgerFile
+from jmopso.storage.repeats import Entry
 from jmopso.storage.text import as_text
 
 _ROUNDING = 1e-9  # of a number that a spreadsheet has saved
 _NEIGHBOURS = 16
-
-Entry = dict[str, Any] | str  # what the functions returned, or their error
 
 
 @contextlib.contextmanager
@@ -99,7 +96,7 @@ class Ledger:
             for place in {x[row].tobytes(), self._places[row]}:
                 self._at[place].append(row)
 
-    def _repeats(self, rows: list[int]) -> list[list[int]]:
+    def _by_point(self, rows: list[int]) -> list[list[int]]:
         """The rows, grouped by their points."""
         groups = collections.defaultdict(list)
         for row in rows:
@@ -108,20 +105,18 @@ class Ledger:
 
     def _means(self, rows: list[int]) -> dict[int, Entry]:
         """For the first row at each point, the mean of all that were measured there."""
-        return {group[0]: _mean([self._entries[row] for row in group]) for group in self._repeats(rows)}
+        return {
+            group[0]: repeats.mean([self._entries[row] for row in group]) for group in self._by_point(rows)
+        }
 
     def _average_repeats(self) -> None:
         """Without noise a point has one value, so that no result depends on the order of the rows."""
         differing = []
-        for group in (group for group in self._repeats(self._applies) if len(group) > 1):
+        for group in (group for group in self._by_point(self._applies) if len(group) > 1):
             entries = [self._entries[row] for row in group]
-            measured = [np.concatenate(list(entry.values())) for entry in _measured(entries)]
-            if any(
-                a.shape != b.shape or not np.allclose(a, b, _ROUNDING, 0)
-                for a, b in itertools.pairwise(measured)
-            ):
+            if repeats.differ(entries, _ROUNDING):
                 differing.append(group)
-            mean = _mean(entries)
+            mean = repeats.mean(entries)
             for row in group:
                 self._entries[row] = mean
         if differing:
@@ -265,23 +260,6 @@ class Ledger:
         return rows
 
 
-def _measured(entries: list[Entry]) -> list[dict[str, Any]]:
-    """Those that did not fail."""
-    return [e for e in entries if not isinstance(e, str) and all(np.isfinite(a).all() for a in e.values())]
-
-
-def _mean(entries: list[Entry]) -> Entry:
-    """Of those that did not fail, if any. The sums are exact, so their order does not matter."""
-    if len(entries) == 1 or not (measured := _measured(entries)):
-        return entries[0]
-
-    def mean(name: str) -> np.ndarray:
-        columns = itertools.zip_longest(*(entry[name] for entry in measured), fillvalue=0.0)
-        return np.array([c[0] if len(set(c)) == 1 else math.fsum(c) / len(c) for c in columns])
-
-    return {name: mean(name) for name in measured[0]}
-
-
 def as_read(problem: Problem, x: np.ndarray) -> np.ndarray:
     """Flat positions after they were written as values and read again."""
     layout = dataclasses.replace(problem.layout, host=False)
@@ -292,19 +270,6 @@ def is_near(problem: Problem, rows: np.ndarray, point: np.ndarray) -> np.ndarray
     """Which rows are the point, but for digits that a spreadsheet may have dropped."""
     lower, upper = problem.box()
     return (abs(rows - point) <= _ROUNDING * np.minimum(upper - lower, np.maximum(abs(point), 1))).all(axis=1)
-
-
-def columns_of(problem: Problem) -> Columns:
-    objectives = objective_names(problem.names, problem.n_obj)
-    variables = variable_names(problem.layout, objectives)
-
-    def own(name: str) -> str:
-        return f"ledger.{name}" if name in objectives else name
-
-    limits = [own(name) for name in ("constraints", "equalities") if getattr(problem, name)]
-    kinds = zip(variables, problem.layout.entry_kinds(), strict=True)
-    options = {name: kind.texts for name, kind in kinds if kind.options}
-    return Columns(own("call"), variables, objectives, limits, own("error"), options)
 
 
 def _joined(values: np.ndarray) -> str:

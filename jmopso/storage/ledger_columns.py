@@ -4,6 +4,9 @@ import math
 import re
 from typing import NamedTuple
 
+from jmopso.core.problem import Problem
+from jmopso.core.table import objective_names, variable_names
+
 Row = dict[str, str]
 
 NUMBER = "ledger.number"  # the column that says which row this is
@@ -43,8 +46,23 @@ class Columns(NamedTuple):
     def has_failed(self, row: Row) -> bool:
         if self.trial_of(row):
             return False
-        numbers = (word for name in self.values for word in row.get(name, "").lstrip("'").split() or [""])
-        return bool(row.get(self.error, "").strip()) or not all(map(math.isfinite, map(as_number, numbers)))
+        words = {name: row.get(name, "").lstrip("'").split() or [""] for name in self.values}
+        is_finite = all(math.isfinite(as_number(words[name][0])) for name in self.objectives)
+        is_known = all(as_number(word) < math.inf for name in self.limits for word in words[name])
+        return bool(row.get(self.error, "").strip()) or not (is_finite and is_known)
+
+
+def columns_of(problem: Problem) -> Columns:
+    objectives = objective_names(problem.names, problem.n_obj)
+    variables = variable_names(problem.layout, objectives)
+
+    def own(name: str) -> str:
+        return f"ledger.{name}" if name in objectives else name
+
+    limits = [own(name) for name in ("constraints", "equalities") if getattr(problem, name)]
+    kinds = zip(variables, problem.layout.entry_kinds(), strict=True)
+    options = {name: kind.texts for name, kind in kinds if kind.options}
+    return Columns(own("call"), variables, objectives, limits, own("error"), options)
 
 
 def pending_number(error: str) -> int | None:
