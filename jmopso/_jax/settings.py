@@ -1,6 +1,7 @@
 """JAX's settings and devices. Each context here holds for one thread, and changes nothing for good."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -43,25 +44,26 @@ def default_devices() -> list[Any]:
     return jax.local_devices(backend=chosen) if chosen is None or isinstance(chosen, str) else [chosen]
 
 
+_CONTEXTS: dict[str, Any] = {
+    "jax_enable_x64": x64_mode,
+    "jax_default_device": jax.default_device,
+    "jax_default_matmul_precision": jax.default_matmul_precision,
+    "jax_numpy_dtype_promotion": jax.numpy_dtype_promotion,
+    "jax_numpy_rank_promotion": jax.numpy_rank_promotion,
+}
+
+
 def current_settings() -> Callable[[], contextlib.AbstractContextManager[None]]:
     """A function that gives a context with this thread's present settings, for later or another thread."""
-    contexts: dict[str, Any] = {
-        "jax_enable_x64": x64_mode,
-        "jax_default_device": jax.default_device,
-        "jax_default_matmul_precision": jax.default_matmul_precision,
-        "jax_numpy_dtype_promotion": jax.numpy_dtype_promotion,
-        "jax_numpy_rank_promotion": jax.numpy_rank_promotion,
-    }
-    values = {name: jax_setting(name) for name in contexts}
+    return functools.partial(_restored, {name: jax_setting(name) for name in _CONTEXTS})
 
-    @contextlib.contextmanager
-    def restored() -> Iterator[None]:
-        with contextlib.ExitStack() as stack:
-            for name, value in values.items():
-                stack.enter_context(contexts[name](value))
-            yield
 
-    return restored
+@contextlib.contextmanager
+def _restored(values: dict[str, Any]) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        for name, value in values.items():
+            stack.enter_context(_CONTEXTS[name](value))
+        yield
 
 
 def with_callers_settings(function: Callable) -> Callable:

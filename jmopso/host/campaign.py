@@ -83,6 +83,12 @@ class Campaign:
         with self._current():
             pass
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_turn": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _turn=threading.Lock())
+
     def ask(self) -> Trial | None:
         """A new trial; None once the budget is handed out, or no new point is left."""
         with self._current() as search:
@@ -117,7 +123,7 @@ class Campaign:
             with self._records.as_caller():
                 if values is not None:
                     key = call_key(self._problem, self._key, number)
-                    outputs = self._problem.functions.beside(values, self._trial(number, x).x, key)
+                    outputs = self._problem.functions.beside(values, self._decoded(x), key)
                 found = self._records.take(outputs, x[None] if self._problem.batched else x, number)
             search.tell(number, found)
 
@@ -170,13 +176,16 @@ class Campaign:
     def _new_search(self) -> Search:
         problem, ledger, feasibility = self._problem, self._records.ledger, None
         if callable(problem.constraints) or callable(problem.equalities):
-            feasibility = Feasibility(problem, lambda x: self._trial(0, x).x, call_key(problem, self._key, 0))
+            feasibility = Feasibility(problem, self._decoded, call_key(problem, self._key, 0))
         pending = ledger.pending if ledger else {}
         return search_for(self._records, self._algorithm, self._limits, self._key, None, pending, feasibility)
 
     def _trial(self, number: int, x: np.ndarray) -> Trial:
+        return Trial(number, self._decoded(x))
+
+    def _decoded(self, x: np.ndarray) -> Any:
         x, layout = (x[None] if self._problem.batched else x).copy(), self._problem.layout
-        return Trial(number, layout.unflatten(x, cast=False, labels=layout.host and self._has_labels))
+        return layout.unflatten(x, cast=False, labels=layout.host and self._has_labels)
 
     def _is_at(self, trial: Trial, x: np.ndarray) -> bool:
         layout = self._problem.layout

@@ -47,9 +47,7 @@ class Feasibility:
         self._calls_in_vain = 0
 
     def holds(self, x: np.ndarray) -> bool:
-        is_feasible = not self.has_given_up and self._violation(x) == 0
-        self._calls_in_vain *= not is_feasible
-        return is_feasible
+        return not self.has_given_up and self._violation(x) == 0
 
     def move(self, x: np.ndarray, random: np.random.Generator) -> np.ndarray:
         """A position near `x`, which is feasible if one was found."""
@@ -66,6 +64,7 @@ class Feasibility:
             self.error = error
             return None
         values = self._functions.read(outputs, (1,) * self._problem.batched)
+        self._calls_in_vain *= bool(np.any(values.violation != 0))
         return Values(*(np.ravel(column) for column in values))
 
     def _violation(self, x: np.ndarray) -> float:

@@ -1,7 +1,6 @@
 """The default's search with no waiting: while a step's last rows are out, it hands out spare points."""
 
 import dataclasses
-import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -40,7 +39,7 @@ class Overlapping(Search):
         self._sample = self.algorithm.sample or self.algorithm.size
         if self.algorithm.batch:
             self.algorithm = dataclasses.replace(self.algorithm, sample=1)
-        self.state, self._stepped_at, self._salts = self._first_state(), 0, itertools.count()
+        self.state, self._stepped_at, self._salt = self._first_state(), 0, 0
         given = 0 if self._start is None else np.flatnonzero(self._start.given).max(initial=-1) + 1
         wanted = max(self._sample - len(self._known) - len(self.flying), given)
         x = self.state.memory.best.x
@@ -80,7 +79,8 @@ class Overlapping(Search):
     def _spares(self, state: State) -> list[Named]:
         flying = [x for _, x in self.flying.values()][-self.algorithm.size :]
         rows = np.resize([*flying, np.asarray(state.x)[0]], (self.algorithm.size, self._problem.n_var))
-        state, counts = stepping.plain(self.algorithm, self._counted(state)), (len(flying), next(self._salts))
+        state, counts = stepping.plain(self.algorithm, self._counted(state)), (len(flying), self._salt)
+        self._salt += 1
         return list(self._made(spare_rows(self.algorithm, state, rows, *map(np.int32, counts))).values())
 
     def _with_late(self, state: State, points: dict[bytes, np.ndarray]) -> State:

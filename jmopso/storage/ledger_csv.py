@@ -51,9 +51,9 @@ class Sheet:
         text = text.rstrip("\0")
         text = text.partition("\n")[2] if text.lower().startswith("sep=") else text
         unfinished_header = _lines([self._header]).encode()[: -len(f",{NUMBER}\n") - 1]
-        self.is_blank = not text.strip() or unfinished_header.startswith(data)
+        is_blank = not text.strip() or unfinished_header.startswith(data)
         with _long_cells():
-            self.rows = [] if self.is_blank else self._read(text.lstrip("\r\n"))
+            self.rows = [] if is_blank else self._read(text.lstrip("\r\n"))
         self._respell([NUMBER, *(name for name in columns.needed if name not in columns.options)])
 
     @property

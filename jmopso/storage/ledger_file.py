@@ -19,21 +19,28 @@ class LedgerFile:
         self._sheet = Sheet(path, columns)
         self._as_left: tuple | None = None
         self._was_edited = False
-        if self._sheet.is_blank:  # a new ledger, whatever was here before
+        self._replaced: list[Row] = []  # of a ledger that another file has taken the place of
+        if not path.exists():  # a new ledger, whatever was here before
             return
         self._journal.load()
-        found = ledger_merge.recognise(self.rows, self._journal.rows, columns)
+        found, count = ledger_merge.recognise(self.rows, self._journal.rows, columns), len(self.rows)
         has_calls = any(row[columns.call] for row in self.rows)
-        is_another = bool(self.rows) and not found and (has_calls or not self._sheet.had_numbers)
         # A script may write out its measurements before each run, and means that as a new start.
-        is_typed_anew = not (for_trials or has_calls or self._sheet.had_numbers)
-        if is_another or is_typed_anew:
-            self._journal.rows, found = {}, {}
+        is_another_file = not found if has_calls else not (for_trials or self._sheet.had_numbers)
+        if is_another_file:
+            self._replaced, self._journal.rows, found = list(self._journal.rows.values()), {}, {}
         self._merge(self._sheet, found)
+        if len(self.rows) > count:
+            checks.warn(
+                f"the ledger {path} lacked its newest rows ({len(self.rows) - count:,}), as if saved from "
+                f"an old copy, so they were put back. To do without them, first delete {self._journal.path}"
+            )
 
     def __enter__(self) -> "LedgerFile":
+        if any(row.get(self.columns.call) for row in self._replaced):
+            self._set_aside(self._replaced)
         self._store()
-        self._was_edited = False
+        self._replaced, self._was_edited = [], False
         return self
 
     def __exit__(self, error: type | None, *_: Any) -> None:
@@ -76,13 +83,23 @@ class LedgerFile:
             return self._append(rows)
         before = self.rows
         by_number = {row[NUMBER]: row for row in before}
-        by_number |= {row[NUMBER]: self._sheet.whole(by_number.get(row[NUMBER], {}) | row) for row in rows}
+        for row in rows:
+            old = by_number.get(row[NUMBER], {})  # it keeps its call, by which a stale sheet's row is known
+            call = {self.columns.call: old.get(self.columns.call) or row[self.columns.call]}
+            by_number[row[NUMBER]] = self._sheet.whole(old | row | call)
         self._sheet.rows = list(by_number.values())
         try:
             self._store()
         except BaseException:
             self._sheet.rows, self._as_left = before, None
             raise
+
+    def _set_aside(self, rows: list[Row]) -> None:
+        sheet = Sheet(disk.unused(self.path.with_stem(f"{self.path.stem}-earlier")), self.columns)
+        sheet.widen([name for row in rows for name in row])
+        sheet.rows = rows
+        sheet.store()
+        checks.warn(f"another file has replaced the ledger {self.path}. Its earlier rows are in {sheet.path}")
 
     def _numbered(self, rows: list[Row]) -> list[Row]:
         numbers = iter(range(self.highest + 1, self.highest + 1 + len(rows)))

@@ -59,18 +59,27 @@ def merge(rows: list[Row], found: dict[int, int], journal: Journal, columns: Col
     known, claims = journal.rows, [columns.number_of(row) for row in rows]
     has_numbers = any(row.get(NUMBER) for row in rows)
     # A row that we numbered after the editor had read the file says nothing of how far that had got.
-    newest_seen = max(
-        (n for at, n in found.items() if claims[at] == n or (not has_numbers and rows[at][columns.call])),
-        default=0,
-    )
+    seen = [n for at, n in found.items() if claims[at] == n or (not has_numbers and rows[at][columns.call])]
+    # A trial that we do not know was handed out where the journal was not at hand.
+    seen += [
+        columns.trial_of(row) or 0 for at, row in enumerate(rows) if at not in found and row[columns.call]
+    ]
+    newest_seen = max(seen, default=0)
     present = set(found.values())
+    # A typed row has no number in the sheet that it was typed in, which has seen it all the same.
+    newest_typed = max([newest_seen, *present]) if has_numbers or not rows else journal.highest
     unseen = [
         dict(row)
         for number, row in sorted(known.items())
-        if number > newest_seen and number not in present and not columns.has_failed(row)
+        if number not in present
+        and number > (newest_seen if row.get(columns.call) else newest_typed)
+        and not columns.has_failed(row)
     ]
     if unseen:  # then the editor never had a higher number from us, so a person made it up
-        claims = [claim if claim and claim <= journal.highest else None for claim in claims]
+        claims = [claim if claim and claim <= max(journal.highest, newest_seen) else None for claim in claims]
+    for place, number in found.items():
+        if without_blanks(rows[place]) != known[number]:
+            _warn_if_displaced(rows[place], known[number], claims[place] == number, columns)
     for row, number in zip(rows, _numbers(rows, claims, found, journal, columns), strict=True):
         row[NUMBER] = str(number)
         if columns.trial_of(row):
@@ -95,6 +104,18 @@ def _numbers(
     )
     unused = (number for number in itertools.count(highest + 1) if number not in taken)
     return [numbers.get(place) or next(unused) for place in range(len(rows))]
+
+
+def _warn_if_displaced(row: Row, old: Row, has_its_number: bool, columns: Columns) -> None:
+    """A person may have meant a new row, if it shares no variable with the old one, or not its number."""
+    is_same = [a == b for a, b in zip(*(_rounded(r, columns.variables) for r in (row, old)), strict=True)]
+    keeps_values = columns.trial_of(row) or _rounded(row, columns.values) == _rounded(old, columns.values)
+    is_plain_edit = (any(is_same) or keeps_values) if has_its_number else (all(is_same) and keeps_values)
+    if not is_plain_edit:
+        cells = ", ".join(
+            f"{name} = {old.get(name, '')}" for name in (*columns.variables[:20], *columns.objectives)
+        )
+        checks.warn(f"an edit of the ledger has replaced row number {old[NUMBER]}, which had {cells}")
 
 
 def _restore_result(row: Row, told: Row, columns: Columns, extras: list[str]) -> None:

@@ -51,6 +51,12 @@ def on_host(**options):
     return Problem(lambda x: 1 / 0, n_obj=2, host=True, **options)
 
 
+def test_many_moves_that_succeed_do_not_give_up(monkeypatch):
+    monkeypatch.setattr(feasibility, "_MOST_CALLS", 2)
+    problem = on_host(lower=[0] * 4, upper=1, equalities=lambda x: x.sum() - 1)
+    np.testing.assert_allclose(np.sum(moved(problem, 100), axis=1), 1, atol=1e-4)
+
+
 def test_the_move_is_the_shortest():
     problem = on_host(lower=[0] * 4, upper=1, equalities=lambda x: x.sum() - 1)
     for start, x in zip(np.random.default_rng(0).uniform(size=(20, 4)), moved(problem), strict=True):

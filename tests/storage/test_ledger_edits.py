@@ -3,6 +3,7 @@
 import csv
 import errno
 import os
+import pickle
 import random
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -16,7 +17,10 @@ from jmopso.storage.ledger_columns import Columns
 from jmopso.storage.ledger_file import LedgerFile
 from tests.helpers import output_of, start_python
 
-pytestmark = pytest.mark.xdist_group("campaign")
+pytestmark = [
+    pytest.mark.xdist_group("campaign"),
+    pytest.mark.filterwarnings("ignore:.*(lacked its newest rows|has replaced row number)"),
+]
 BOX = jmopso.Problem(None, [0, 0, 0], 1, n_obj=2, host=True)
 POINT = ["x[0]", "x[1]", "x[2]"]
 SWARM = jmopso.DiversityMOPSO(size=20)
@@ -129,7 +133,63 @@ def test_a_new_file_at_the_same_path_is_a_new_ledger(lab):
     for shift in (0, 5):  # a script that writes out its measurements, and then runs a changed function
         lab.path.write_text("x[0],x[1],x[2],f1,f2\n0.5,0.5,0.5,9,9\n")
         problem = jmopso.Problem(lambda x, s=shift: x[:2] + s, [0, 0, 0], 1, n_obj=2, host=True)
-        assert jmopso.minimize(problem, SWARM, steps=1, ledger=lab.path).front()[1].min() >= shift
+        before = lab.path.with_stem("trials-earlier-2" if shift else "trials-earlier")
+        with pytest.warns(UserWarning, match=f"earlier rows are in .*{before.name}"):
+            assert jmopso.minimize(problem, SWARM, steps=1, ledger=lab.path).front()[1].min() >= shift
+        assert pd.read_csv(before)["call"].count() == (19 if shift else 1)
+
+
+@pytest.mark.parametrize("saved", ["", "x[0],x[1],x[2],f1,f2\n0.5,0.5,0.5,9,9\n"])
+def test_a_campaign_outlasts_an_empty_save_and_its_first_template(lab, saved):
+    trial = lab().ask()
+    lab.path.write_text(saved)
+    with pytest.warns(UserWarning, match=r"lacked its newest rows \(1\).*journal"):
+        assert lab().pending == [trial]
+
+
+def test_a_told_result_follows_a_point_that_is_corrected_in_a_stale_sheet(lab):
+    trials = [(campaign := lab()).ask(), campaign.ask()]
+    lab.save(pd.concat([lab.read(), pd.DataFrame([dict.fromkeys([*POINT, "f1", "f2"], 0.9)])]))
+    assert campaign.pending == trials
+    sheet = lab.read()
+    campaign.tell(trials[1], [0, 0])
+    sheet.loc[1, "x[0]"] = 0.125
+    lab.save(sheet)
+    x, f = campaign.result().front()
+    assert x[:, 0].tolist() == [0.125] and f.tolist() == [[0, 0]] and campaign.pending == trials[:1]
+
+
+def test_trials_keep_their_numbers_on_a_trip_without_the_journal(lab, tmp_path):
+    first, away = [lab().ask() for _ in range(3)], tmp_path / "away.csv"
+    away.write_bytes(lab.path.read_bytes())
+    later = [jmopso.Campaign(BOX, evaluations=120, ledger=away).ask() for _ in range(4)]
+    lab.save(pd.read_csv(away).drop([2, 4]))
+    pending, wanted = lab().pending, [*first[:2], later[0], *later[2:]]
+    assert pending == wanted
+    np.testing.assert_allclose([t.x for t in pending], [t.x for t in wanted], atol=1e-12)
+
+
+def test_a_row_that_is_typed_over_whole_is_quoted(lab):
+    told(campaign := lab(), [1, 4])
+    lab.save(lab.read().assign(**dict.fromkeys([*POINT, "f1", "f2"], 0.5)))
+    with pytest.warns(UserWarning, match="replaced row number 1, which had .*f1 = 1.0, f2 = 4.0"):
+        assert front(campaign) == [[0.5, 0.5]]
+
+
+@pytest.mark.parametrize("has_numbers", [False, True])
+def test_a_typed_row_is_deleted_from_the_sheet_that_it_was_typed_in(lab, has_numbers):
+    told(campaign := lab(), *[[9, 9]] * has_numbers)
+    typed = pd.DataFrame([[n / 4] * 3 + [n, -n] for n in (1, 2, 3)], columns=[*POINT, "f1", "f2"])
+    lab.save(sheet := pd.concat([lab.read(), typed], ignore_index=True) if has_numbers else typed)
+    trial = campaign.ask()
+    lab.save(sheet[sheet["f1"] != 2])
+    assert front(campaign) == [[1, -1], [3, -3]] and campaign.pending == [trial]
+
+
+def test_a_campaign_can_be_pickled(lab):
+    trial = (campaign := lab()).ask()
+    pickle.loads(pickle.dumps(campaign)).tell(trial, [1, 4])
+    assert front(campaign) == [[1, 4]]
 
 
 @pytest.mark.parametrize("noisy", [False, True])
@@ -137,7 +197,7 @@ def test_a_repeated_point_has_the_mean_of_its_measurements(lab, noisy):
     problem = jmopso.Problem(lambda x, key=None: (9, 9), [0, 0, 0], 1, n_obj=2, host=True, noisy=noisy)
     typed = ["0.5,0.5,0.5,1,6,", "0.5,0.5,0.5,2,1,", "0.5,0.5,0.5,6,5,", "0.5,0.5,0.5,,,spilt"]
     for rows in (typed, typed[::-1]):
-        lab.path.unlink(missing_ok=True)
+        lab.path = lab.path.with_stem(f"{lab.path.stem}+")
         lab.path.write_text("\n".join(["x[0],x[1],x[2],f1,f2,error", *rows]))
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
