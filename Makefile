@@ -16,7 +16,6 @@ test: $(VENV)/.has-dev
 test-slow: $(VENV)/.has-dev
 	$(PYTEST) -m "slow and not quality"
 	XLA_FLAGS= $(PYTEST) -m quality
-	XLA_FLAGS= $(PYTEST) -m "not slow" tests/algorithms/test_contract.py
 
 # What each older release of Python or JAX must pass.
 test-short: $(VENV)/.has-test

@@ -9,7 +9,7 @@ import pytest
 from jmopso._jax import programs
 from tests.helpers import QUICK
 
-os.environ.setdefault("XLA_FLAGS", QUICK)  # `make test-slow` also runs the contract tests without
+os.environ.setdefault("XLA_FLAGS", QUICK)  # `make test-slow` runs the quality tests without
 programs._MOST_PROGRAMS = 2000  # the tests share many; their memory maps still set a limit
 gc.set_threshold(50_000, 20, 100)  # tracing makes many objects, and full collections free few of them
 jax.config.update("jax_traceback_in_locations_limit", 0)  # lowering is quicker without source lines
@@ -22,7 +22,9 @@ matplotlib.use("Agg")
 @pytest.fixture(scope="session", autouse=True)
 def compilation_cache(tmp_path_factory):
     """One cache for the processes that tests start, none for this one, and none in the user's home."""
-    os.environ["JMOPSO_CACHE"] = str(tmp_path_factory.mktemp("compiled"))
+    own = tmp_path_factory.getbasetemp()
+    shared = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
+    os.environ["JMOPSO_CACHE"] = str(shared / "compiled")
     jax.config.update("jax_enable_compilation_cache", False)
 
 

@@ -28,13 +28,22 @@ def make(cls, **settings):
     return cls(**{"size": SIZE} | accepting | settings)
 
 
-def over(*classes):
-    """Parametrize `algorithm`. Each stays on one worker, which then has its compiled code."""
-    cases = [pytest.param(make(c), id=c.__name__, marks=pytest.mark.xdist_group(c.__name__)) for c in classes]
+def over(*classes, quick=None):
+    """Parametrize `algorithm`. Each stays on one worker, which then has its compiled code.
+
+    With `quick`, all but that class are slow.
+    """
+
+    def marks(cls):
+        return [pytest.mark.xdist_group(cls.__name__), *[pytest.mark.slow] * (quick not in (None, cls))]
+
+    cases = [pytest.param(make(cls), id=cls.__name__, marks=marks(cls)) for cls in classes]
     return pytest.mark.parametrize("algorithm", cases)
 
 
 every_algorithm = over(*BY_NAME.values())
+# For a test that compiles programs of its own.
+every_algorithm_mostly_slow = over(*BY_NAME.values(), quick=jmopso.SMPSO)
 front_finders = over(*(c for c in BY_NAME.values() if c not in (*SINGLE_OBJECTIVE, jmopso.FRPSO)))
 
 

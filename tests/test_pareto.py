@@ -59,6 +59,7 @@ def test_against_plain_loops(n_obj):
         np.testing.assert_array_equal(pareto.nearest(f, front, mask=mask), nearest)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_obj", [1, 2, 3, 4])
 def test_large_sets_match_moocore(n_obj):
     random = np.random.default_rng(0)

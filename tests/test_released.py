@@ -127,7 +127,7 @@ def test_a_checkpoint_of_the_third_release_carries_on(name, tmp_path):
         after = THIRD["run"](name, tmp_path, until=999)
     assert not [w for w in caught if "earlier release" in str(w.message)]
     assert before.state.step == 6 and after.why_ended == "budget"
-    assert after.evaluations > 1.5 * before.evaluations
+    assert int(after.evaluations) > 1.5 * int(before.evaluations)
     assert_no_worse(before.front()[1], after.front()[1])
 
 

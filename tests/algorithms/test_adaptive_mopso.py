@@ -132,8 +132,9 @@ def test_it_does_as_well_through_from_pymoo():
     assert theirs == pytest.approx(ours, rel=0.002) and ours > 0.99
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_obj", [1, 2, 3, 4])
-@pytest.mark.parametrize("size", [1, pytest.param(300, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("size", [1, 300])
 def test_extreme_sizes(n_obj, size):
     problem = jmopso.Problem(lambda x: problems.get("dtlz2", n_obj=4).objectives(x)[:n_obj], np.zeros(6), 1)
     result = jmopso.minimize(problem, jmopso.AdaptiveMOPSO(size=size), steps=12)

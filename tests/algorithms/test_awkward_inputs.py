@@ -10,7 +10,16 @@ import pytest
 
 import jmopso
 from jmopso import indicators
-from tests.helpers import SIZE, by_hand, every_algorithm, flexible, front_finders, n_obj, over
+from tests.helpers import (
+    SIZE,
+    by_hand,
+    every_algorithm,
+    every_algorithm_mostly_slow,
+    flexible,
+    front_finders,
+    n_obj,
+    over,
+)
 
 
 def in_box(x, lower=0, upper=1):
@@ -65,6 +74,7 @@ def test_nothing_is_feasible(algorithm):
         result.front()
 
 
+@pytest.mark.slow
 @front_finders
 @pytest.mark.parametrize("line", [{"constraint": (-1, -1, 1)}, {"equality": 1}])
 def test_a_front_along_a_constraint(algorithm, line):
@@ -127,7 +137,7 @@ def test_a_huge_inertia(algorithm):
     assert not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(state))
 
 
-@every_algorithm
+@every_algorithm_mostly_slow
 @pytest.mark.parametrize(
     "size", [1, 2, pytest.param(3, marks=pytest.mark.slow), pytest.param(7, marks=pytest.mark.slow)]
 )
@@ -154,7 +164,7 @@ def test_one_objective_times_1024(algorithm):
     np.testing.assert_array_equal(scaled.x, plain.x)
 
 
-@every_algorithm
+@every_algorithm_mostly_slow
 def test_the_budget_is_never_exceeded(algorithm):
     result = jmopso.minimize(flexible(algorithm), algorithm, evaluations=105)
     _, state = algorithm.ask(result.state)
@@ -166,7 +176,7 @@ def test_the_budget_is_never_exceeded(algorithm):
         jmopso.minimize(flexible(algorithm), algorithm, evaluations=5)
 
 
-@every_algorithm
+@every_algorithm_mostly_slow
 def test_everything_at_once(algorithm):
     """Pytree variables, integers, noise, repair, maximising, a record and a stop rule."""
     count = n_obj(algorithm)
@@ -214,7 +224,7 @@ def very_wide(objectives):
     return jmopso.Problem(None, np.zeros(10**7), 1, n_obj=objectives)
 
 
-@every_algorithm
+@every_algorithm_mostly_slow
 def test_requests_past_memory_are_refused(algorithm):
     problem = flexible(algorithm)
     with pytest.raises(ValueError, match=r"history would need about [\d,.]+ GB.*stride"):

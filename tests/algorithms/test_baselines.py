@@ -133,6 +133,7 @@ def test_truncation_in_rounds_is_close_to_one_at_a_time():
     assert len(kept) == 100 and len(kept & set(left)) >= 95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cls", [jmopso.NSGA3, jmopso.SMSEMOA, jmopso.CMOPSO])
 def test_one_objective_and_many(cls):
     assert jmopso.minimize(jmopso.Problem(lambda x: x @ x, [-1, -1], 1), cls(size=N)).front()[1].max() < 1e-3

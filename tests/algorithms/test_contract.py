@@ -11,7 +11,16 @@ import pytest
 
 import jmopso
 from jmopso._jax.settings import x64_mode
-from tests.helpers import SIZE, assert_close, assert_same, by_hand, every_algorithm, flexible, n_obj
+from tests.helpers import (
+    SIZE,
+    assert_close,
+    assert_same,
+    by_hand,
+    every_algorithm,
+    every_algorithm_mostly_slow,
+    flexible,
+    n_obj,
+)
 
 
 def one_step(algorithm, problem, state):
@@ -26,7 +35,7 @@ def test_the_public_check(algorithm):
     assert jmopso.check_algorithm(algorithm) is None
 
 
-@every_algorithm
+@every_algorithm_mostly_slow
 def test_a_step_agrees_eager_jitted_and_vmapped(algorithm):
     problem = flexible(algorithm)
     states = [by_hand(algorithm, problem, 3, key=key)[0] for key in (0, 1)]
@@ -80,7 +89,7 @@ def test_shapes_and_dtypes_stay_fixed(algorithm, wide, dtype):
         assert result.x.dtype == result.f.dtype == (np.float64 if wide else np.float32)
 
 
-@every_algorithm
+@every_algorithm_mostly_slow
 def test_float64_runs(algorithm, x64):
     result = jmopso.minimize(
         flexible(algorithm, lower=(16777216, 0), upper=(16777217, 1), fails_above=np.inf), algorithm, steps=5
@@ -119,7 +128,7 @@ def test_the_objective_is_traced_once(algorithm):
         assert jax.eval_shape(lambda p, k: jmopso.minimize(p, algorithm, key=k), problem, key).f.ndim == 2
 
 
-@every_algorithm
+@every_algorithm_mostly_slow
 def test_in_a_pipeline(algorithm):
     """Under jit, scan and vmap at once, with keys, args, bounds and coefficients all traced."""
 
@@ -148,7 +157,7 @@ def test_in_a_pipeline(algorithm):
     assert results.state.space.upper[0, 1].tolist() == [[2, 2]] and results.x[0, 1].max() <= 2
 
 
-@every_algorithm
+@every_algorithm_mostly_slow
 @pytest.mark.parametrize(("size", "objectives"), [pytest.param(20, 2, marks=pytest.mark.slow), (300, 3)])
 def test_a_whole_run_lowers_for_cuda_and_tpu(algorithm, size, objectives):
     fixed = n_obj(algorithm) == 1 or isinstance(algorithm, jmopso.FRPSO)

@@ -81,6 +81,7 @@ def test_curved_scaled_and_repeated_constraints(functions):
         assert np.abs(functions.get("equalities", lambda x: 0)(x)).max() <= problem.tolerance
 
 
+@pytest.mark.slow
 def test_discrete_variables_meet_their_constraints():
     variables = {
         "counts": jmopso.Integer(0, 500, shape=8),

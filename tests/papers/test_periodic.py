@@ -25,6 +25,7 @@ def test_the_four_henon_points_and_nothing_else():
     np.testing.assert_allclose([json.loads(line) for line in lines], [PERIOD_4] * 100, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_other_periods():
     x = (-0.7 + 4.49**0.5) / 2
     np.testing.assert_allclose(

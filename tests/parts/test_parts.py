@@ -184,6 +184,7 @@ def test_a_failed_point_never_leads(rule):
     assert np.isfinite(led_by(rule, [[np.inf, np.inf]] * 5 + [[3, 3]])).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "rule",
     [

@@ -75,6 +75,7 @@ def test_ends_are_bettered():
     assert (jmopso.minimize(bowl(4), WithGuest(tactic="Ends"), steps=40).f.min(axis=0) < 0.01).all()
 
 
+@pytest.mark.slow
 def test_newton_says_which_rows_only_measure():
     def flag(state):
         return state.memory.own.is_probing
@@ -143,6 +144,7 @@ class WithNoise(Plain):
         return own.proposed(draws, state, x, members)
 
 
+@pytest.mark.slow
 def test_noise_is_averaged_and_a_stored_tactic_opens_as_its_class(tmp_path):
     result = jmopso.minimize(bowl(4, noisy=True), WithNoise(), steps=150)
     x, f = result.front()

@@ -160,6 +160,7 @@ def test_isolated_points_are_on_the_fronts():
         assert abs(problems.get(name).pareto_front(50) - point).max(axis=1).min() < 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SUITES["uf"] + SUITES["mw"] + SUITES["lsmop"])
 def test_bounds_are_finite_and_tiny_requests_are_met(name):
     problem = problems.get(name)

@@ -9,7 +9,7 @@ import pytest
 
 import jmopso
 from jmopso.run import devices
-from tests.helpers import every_algorithm, flexible, output_of, start_python
+from tests.helpers import every_algorithm_mostly_slow, flexible, output_of, start_python
 
 SWARM = jmopso.DiversityMOPSO(size=20)
 
@@ -51,7 +51,7 @@ def test_the_users_functions_are_traced_at_the_highest_precision_or_at_theirs(ru
     assert len(seen) >= 5 and set().union(*seen.values()) == {chosen or "highest"}
 
 
-@every_algorithm
+@every_algorithm_mostly_slow
 def test_no_product_of_a_whole_run_is_left_at_the_default_precision(algorithm):
     problem = flexible(algorithm, options={"differentiable": True})
     text = jax.jit(lambda: jmopso.minimize(problem, algorithm, steps=2)).lower().as_text()
@@ -92,6 +92,7 @@ def test_a_host_search_runs_on_the_cpu_and_its_function_on_the_callers_device():
     assert printed.strip() == "{0} {(1, 'float32', None)}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("error", "fits", "blocks"),
     [

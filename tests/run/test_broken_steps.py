@@ -79,6 +79,7 @@ def test_a_broken_step_reaches_every_algorithms_result(algorithm, simulate):
     assert (result.evaluations, result.failures, result.front()[1].min()) == (23, 0, -23)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"constraints": lambda x: 0.2 - x[0]}, {"repair": np.sort}])
 @pytest.mark.parametrize("run", [jmopso.minimize, functools.partial(jmopso.sweep, seeds=2)])
 def test_jobs_shorter_than_a_step_add_up_to_the_unbroken_run(run, options, simulate, tmp_path):

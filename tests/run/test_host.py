@@ -6,7 +6,14 @@ import numpy as np
 import pytest
 
 import jmopso
-from tests.helpers import assert_close, assert_same, by_hand, every_algorithm, flexible, n_obj
+from tests.helpers import (
+    assert_close,
+    assert_same,
+    by_hand,
+    every_algorithm_mostly_slow,
+    flexible,
+    n_obj,
+)
 
 SWARM = jmopso.DiversityMOPSO(size=20)
 
@@ -15,7 +22,7 @@ def on_host(function, algorithm=SWARM, **options):
     return jmopso.Problem(function, [0, 0], [1, 1], host=True, n_obj=n_obj(algorithm), **options)
 
 
-@every_algorithm
+@every_algorithm_mostly_slow
 def test_only_active_rows_are_evaluated_and_the_run_is_the_same(algorithm):
     seen = []
 
@@ -39,7 +46,7 @@ def test_only_active_rows_are_evaluated_and_the_run_is_the_same(algorithm):
     assert_close(result, algorithm.result(state))
 
 
-@every_algorithm
+@every_algorithm_mostly_slow
 def test_bare_ask_and_tell_with_changed_points(algorithm):
     problem = jmopso.Problem(None, [0, 0], [1, 1], n_obj=n_obj(algorithm))
     state = algorithm.init(0, problem)
@@ -54,6 +61,7 @@ def test_bare_ask_and_tell_with_changed_points(algorithm):
         jmopso.minimize(problem, algorithm)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batched", [False, True])
 def test_an_executor_changes_nothing(batched):
     problem = on_host(lambda x, power: x**power, args=2, batched=batched, repair=lambda x, power: np.sort(x))

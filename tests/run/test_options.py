@@ -5,7 +5,7 @@ import pytest
 import jmopso
 from jmopso import Hypervolume, Record, Stagnation, Target, TimeLimit, indicators
 from jmopso._jax.settings import x64_mode
-from tests.helpers import assert_close, assert_same, every_algorithm, flexible
+from tests.helpers import assert_close, assert_same, every_algorithm_mostly_slow, flexible
 
 SWARM = jmopso.DiversityMOPSO(size=20)
 PROBLEM = flexible(SWARM)
@@ -33,7 +33,7 @@ def test_a_target_ends_each_seed_on_its_own(run):
     assert len(set(results.state.step.tolist())) > 1
 
 
-@every_algorithm
+@every_algorithm_mostly_slow
 def test_stagnation(algorithm):
     rule = Stagnation(patience=15, tolerance=1e-3)
     assert (

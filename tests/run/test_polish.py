@@ -21,6 +21,7 @@ def check_never_worse(problem, before, after):
     assert violation.max() < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "optimizer"), [("zdt1", None), ("zdt2", optax.adam(0.01)), ("dtlz2", None)])
 def test_gd_falls_tenfold(name, optimizer):
     problem = jmopso.problems.get(name)

@@ -74,6 +74,7 @@ def reads_a_limit(x):
     return x[1] - SETTINGS["limit"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("host", [True, False])
 @pytest.mark.parametrize("change", [{"shift": 1e-3}, {"limit": 0.9}])
 def test_a_changed_global_is_recomputed_or_refused(host, change, tmp_path, monkeypatch, ran):
@@ -104,6 +105,7 @@ def nudge(key, x, f, lower, upper):
     return x + SETTINGS["step"] * jax.random.normal(key, x.shape)
 
 
+@pytest.mark.slow
 def test_an_edited_operator_is_recomputed_or_refused(tmp_path, monkeypatch, ran):
     problem, algorithm = jmopso.problems.get("zdt1", n_var=2), jmopso.NSGA2(size=20, variation=nudge)
     study = Study([problem], [algorithm], seeds=1, steps=3)

@@ -112,6 +112,7 @@ def test_without_locks_it_warns_and_without_inodes_it_runs(run, monkeypatch):
         assert run().mask.any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_any_sequence_of_runs_edits_and_kills(run, seed):
     chance, finished, budget = random.Random(seed), [], 60

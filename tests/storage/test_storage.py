@@ -19,6 +19,7 @@ from tests.helpers import (
     assert_close,
     assert_same,
     every_algorithm,
+    every_algorithm_mostly_slow,
     flexible,
     make,
     output_of,
@@ -147,7 +148,7 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     assert [zipfile.is_zipfile(path) for path in tmp_path.iterdir()] == [True]
 
 
-@every_algorithm
+@every_algorithm_mostly_slow
 def test_a_run_stopped_at_step_7_carries_on(algorithm, tmp_path):
     def run(last, **options):
         stop = jmopso.Target(step_of, last)

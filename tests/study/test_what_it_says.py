@@ -37,6 +37,7 @@ def test_an_empty_front_has_no_spacing_and_comes_last(tmp_path):
     assert report.summary()["verdict"][1] == "-"
 
 
+@pytest.mark.slow
 def test_a_study_records_and_draws(tmp_path, monkeypatch):
     def study(record):
         return Study([ZDT1], {"a": SWARM, "b": jmopso.NSGA2(size=20)}, seeds=2, steps=4, record=record)
