@@ -11,7 +11,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from jmopso._jax import primitives
-from jmopso._jax.options import BARRIER_PASSES
+from jmopso._jax.options import DROPS_BARRIERS
 from jmopso._jax.tracing import convert_closure
 
 _keeps_barriers = contextvars.ContextVar("keeps_barriers", default=False)
@@ -19,7 +19,7 @@ _keeps_barriers = contextvars.ContextVar("keeps_barriers", default=False)
 
 @contextlib.contextmanager
 def keeping_barriers() -> Iterator[None]:
-    """Around a program that is compiled without `BARRIER_PASSES`."""
+    """Around a program that is compiled with `cpu_options`."""
     token = _keeps_barriers.set(True)
     try:
         yield
@@ -37,7 +37,7 @@ def settled(tree: Any) -> Any:
 
 
 def _barrier(*leaves: jax.Array) -> Any:
-    if _keeps_barriers.get() or not BARRIER_PASSES:
+    if _keeps_barriers.get() or not DROPS_BARRIERS:
         return lax.optimization_barrier(leaves)
     from jax.experimental.xla_metadata import set_xla_metadata  # only these older releases need it
 

@@ -5,16 +5,15 @@ from typing import Any
 import jax
 import numpy as np
 
-# Before JAX 0.12 the first drops barriers ahead of fusion, and the second cannot compile one that is left.
-BARRIER_PASSES = (
-    ["cse_barrier_expander", "small-while-loop-hoisting"] if jax.__version_info__ < (0, 12) else []
-)
+DROPS_BARRIERS = jax.__version_info__ < (0, 12)  # ahead of fusion, unless that pass is skipped
 _missing: set[str] = set()
 
 
 def cpu_options(splits: bool) -> dict[str, Any]:
     """For a program that keeps its barriers. With `splits`, each kernel is shared between threads."""
-    skipped = BARRIER_PASSES + ([] if splits else ["cpu-parallel-task-assigner"])
+    # A loop that is made one kernel runs slower, and before JAX 0.12 cannot hold a barrier.
+    skipped = ["small-while-loop-hoisting"]
+    skipped += ["cse_barrier_expander"] * DROPS_BARRIERS + ["cpu-parallel-task-assigner"] * (not splits)
     return {
         "xla_disable_hlo_passes": ",".join(skipped),
         "xla_cpu_prefer_vector_width": 512,  # XLA keeps to 256 bits unless asked
