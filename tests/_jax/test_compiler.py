@@ -7,7 +7,7 @@ from jmopso._jax import compiler
 from jmopso.kernels import pairs
 from jmopso.kernels.solving import least_squares
 from jmopso.parts import Draws, Space, variation
-from tests.helpers import flexible
+from tests.helpers import flexible, output_of, start_python
 
 
 def test_settled_work_is_not_repeated_under_a_callers_jit():
@@ -61,3 +61,28 @@ def test_least_squares_finds_the_shortest_solution_of_dependent_equations():
     target = rng.normal(size=(4, 8)).astype("f4") @ a.T
     found = least_squares(lambda d: d @ a.T, lambda r: r @ a, jnp.asarray(target), 12)
     np.testing.assert_allclose(found, np.linalg.lstsq(a, target.T, rcond=1e-5)[0].T, atol=1e-3)
+
+
+WITHOUT_OLD_NAMES = """
+import sys, jax, jax.extend.core
+from jax.interpreters import batching
+
+def only_for_jax(jaxpr):
+    assert "jmopso" not in sys._getframe(1).f_globals["__name__"]
+    return jaxpr
+
+if hasattr(batching, "primitive_batchers"):
+    del batching.primitive_batchers
+if hasattr(jax.extend.core.Jaxpr, "jaxpr"):  # from JAX 0.12, where it gives the jaxpr itself
+    jax.extend.core.Jaxpr.jaxpr = property(only_for_jax)
+
+import jmopso
+problem = jmopso.Problem(lambda x: x @ x, [-1], 1)
+run = lambda key: jmopso.minimize(problem, jmopso.PSO(size=4), key=key, steps=2).f
+print(jax.eval_shape(jax.vmap(run), jax.numpy.arange(3)).shape[0])
+"""
+
+
+@pytest.mark.slow
+def test_no_name_that_jax_has_marked_for_deletion_is_needed():
+    assert output_of(start_python("-c", WITHOUT_OLD_NAMES)).strip() == "3"

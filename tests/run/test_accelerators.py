@@ -81,6 +81,8 @@ with jax.default_device(jax.devices()[1]), ThreadPoolExecutor(1) as pool:
     jmopso.sweep(jmopso.Problem(look, [0, 0], 1, host=True, n_obj=2, noisy=True), swarm, seeds=2, steps=2)
     repaired = jmopso.Problem(abs, [0, 0], 1, host=True, n_obj=2, repair=look)
     jmopso.minimize(repaired, swarm, steps=2, workers=1, executor=pool)
+    campaign = jmopso.Campaign(repaired, swarm, evaluations=20)
+    campaign.tell(campaign.ask(), [1, 2])
 print(searched, seen)
 """
 
