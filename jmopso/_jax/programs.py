@@ -33,10 +33,10 @@ class jit:
     def __call__(self, *arguments: Any) -> Any:
         return _remembered((self, jax.tree.structure(arguments)), self._jitted)(*arguments)
 
-    def _jitted(self, **options: Any) -> Any:
+    def _jitted(self) -> Any:
         # A wrapper of its own: JAX's caches live as long as the function that they belong to.
         own = functools.wraps(self.function)(lambda *arguments: self.function(*arguments))
-        return jax.jit(own, **options)
+        return jax.jit(own)
 
 
 class Program(jit):

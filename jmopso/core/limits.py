@@ -19,7 +19,7 @@ def free_limits(problem: Problem | None) -> Limits | None:
         return None
     if problem.constraints is True or problem.equalities is True:
         return None
-    functions = dataclasses.replace(problem.functions, objectives=_nothing)
+    functions = dataclasses.replace(problem.functions, objectives=no_objectives)
 
     def limits(x: jax.Array) -> jax.Array:
         values = evaluation.traced(functions, problem.layout, x, None)
@@ -34,5 +34,6 @@ def _forward(function: Callable) -> Callable:
     return lambda x: jax.vmap(lambda v: jax.jvp(function, (x,), (v,)))(x[None])
 
 
-def _nothing(*_: Any) -> tuple:
+def no_objectives(*_: Any, **__: Any) -> tuple:
+    """Takes the objectives' place where only the constraints are to be called."""
     return ()

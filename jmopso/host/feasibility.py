@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from jmopso.core.functions import Values
+from jmopso.core.limits import no_objectives
 from jmopso.core.problem import Problem
 from jmopso.core.repair import inside
 
@@ -29,7 +30,7 @@ class Feasibility:
             name: function if callable(function := getattr(problem, name)) else None
             for name in ("constraints", "equalities")
         }
-        self._functions = dataclasses.replace(problem.functions, objectives=_nothing, names=(), **own)
+        self._functions = dataclasses.replace(problem.functions, objectives=no_objectives, names=(), **own)
         self._problem, self._decode, self._key = problem, decode, key
         self._lower, self._upper = (np.asarray(bound, float) for bound in problem.box())
         is_discrete, can_move = problem.layout.is_integer(), self._lower < self._upper
@@ -148,7 +149,3 @@ def _shortest_step(
             if residual[-1] < -0.5 / (1 + len(lower)):  # no step within the box is longer
                 return -residual[:-1] / residual[-1]
     return None
-
-
-def _nothing(*_: Any, **__: Any) -> tuple:
-    return ()
