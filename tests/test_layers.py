@@ -7,7 +7,7 @@ ROWS = [
     "_jax",
     "kernels",
     "core",
-    "pareto",
+    "numerics pareto",
     "parts indicators",
     "algorithms problems",
     "storage",

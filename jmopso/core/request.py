@@ -4,20 +4,13 @@ A step holds none of the user's code. Its memory carries a `Request`, which the 
 is written in JAX. On the host, and in ask and tell, points stay where they are and no slopes are asked for.
 """
 
-import contextlib
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jmopso._jax.compiler import when
-from jmopso.core import evaluation
 from jmopso.core.functions import Values
-from jmopso.core.limits import free_limits
-from jmopso.core.problem import Problem
-from jmopso.core.projection import inside, project
 from jmopso.core.space import Space
-from jmopso.kernels.draws import Draws
 
 
 class Request(NamedTuple):
@@ -55,23 +48,3 @@ def _pass_cost(columns: int, n_var: int) -> int:
 
 def _columns(space: Space) -> int:
     return space.n_obj + space.traits.n_constraints + space.traits.n_equalities
-
-
-def moved(request: Request, problem: Problem, x: jax.Array, space: Space, draws: Draws) -> jax.Array:
-    if len(space.layout.integer) == space.n_var or (limits := free_limits(problem)) is None:
-        return x
-    return project(draws, lambda y: jnp.where(request.movable[:, None], limits(y), jnp.nan), x, space)
-
-
-def slopes_for(request: Request, problem: Problem, space: Space, key: Any) -> jax.Array | None:
-    def values(x: jax.Array) -> jax.Array:
-        f, _, constraints, equalities = evaluation.traced(problem.functions, problem.layout, x[None], key)
-        return jnp.concatenate([space.signed(f), constraints, equalities], axis=1)[0]
-
-    def slopes() -> jax.Array:
-        if _columns(space) > space.n_var:
-            with contextlib.suppress(TypeError):  # a `custom_vjp` has no forward mode
-                return jax.vmap(jax.jacfwd(values))(inside(request.x, space))
-        return jax.vmap(jax.jacrev(values))(inside(request.x, space))
-
-    return None if request.x is None else when(request.is_due, slopes, request.slopes)

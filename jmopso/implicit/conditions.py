@@ -15,7 +15,7 @@ from jax import lax
 
 from jmopso._jax.compiler import either
 from jmopso.core.points import divisor
-from jmopso.parts.default.subproblem import lengths
+from jmopso.numerics import linear
 
 _PROBES = 64  # products with the Hessian, for its diagonal; with more variables that is an estimate
 _BLUR = 16  # roundings in a computed value
@@ -135,7 +135,7 @@ class Local(NamedTuple):
         and one along them, by conjugate gradients. That one is the direction at fault, if there is any.
         """
         scale, times = self.stiffness**-0.5, hessian(program, self.u, self.multipliers)
-        norms, is_free = lengths(self.jacobian * scale[None, :]), ~(face.at_lower | face.at_upper)
+        norms, is_free = _lengths(self.jacobian * scale[None, :]), ~(face.at_lower | face.at_upper)
         scale = jnp.where(is_free, scale, 0)
         rows = jnp.where(face.binds[:, None], self.jacobian * scale[None, :] / norms[:, None], 0)
         mixes, sizes, normals = jnp.linalg.svd(rows, full_matrices=False)
@@ -219,7 +219,7 @@ def _conjugate(times: Callable[[jax.Array], jax.Array], right: jax.Array) -> tup
 
     If they meet a direction whose curvature is not positive, that is returned in the solution's place.
     """
-    eps, size = jnp.finfo(right.dtype).eps, lengths(right)
+    eps, size = jnp.finfo(right.dtype).eps, _lengths(right)
 
     def improved(carry: tuple) -> tuple:
         x, residual, direction, rounds = carry
@@ -228,7 +228,7 @@ def _conjugate(times: Callable[[jax.Array], jax.Array], right: jax.Array) -> tup
         is_curved = bend > _FLAT * eps * (direction @ direction)
         residual -= before / bend * image
         return (
-            jnp.where(is_curved, x + before / bend * direction, direction / lengths(direction)),
+            jnp.where(is_curved, x + before / bend * direction, direction / _lengths(direction)),
             residual,
             residual + residual @ residual / before * direction,
             jnp.where(is_curved, rounds - 1, 0),
@@ -240,3 +240,7 @@ def _conjugate(times: Callable[[jax.Array], jax.Array], right: jax.Array) -> tup
     start = jnp.zeros_like(right), right / size, right / size, jnp.int32(20 * len(right) + 100)
     x, *_, rounds = lax.while_loop(is_rough, improved, start)
     return x * size, (rounds > 0) & jnp.isfinite(right).all()
+
+
+def _lengths(rows: jax.Array) -> jax.Array:
+    return divisor(linear.norms(rows))

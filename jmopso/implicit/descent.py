@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from jmopso._jax.compiler import either
+from jmopso.core.points import divisor
 from jmopso.implicit.conditions import Pair, Program
-from jmopso.parts.default import curvature, subproblem
-from jmopso.parts.default.subproblem import Linear, lengths
+from jmopso.numerics import bfgs, qp
+from jmopso.numerics.linear import norms
 
 _LINE = (2, 1, 0.5, 0.2, 0.04, 0.004)  # the shares of a step that are tried
 _FIRST_RADIUS = 0.1
@@ -22,7 +22,7 @@ class _Descent(NamedTuple):
     u: jax.Array
     values: jax.Array
     jacobian: jax.Array
-    curvature: curvature.Curvature
+    hessian: bfgs.Hessian
     multipliers: jax.Array
     penalties: jax.Array  # on each constraint's excess
     radius: jax.Array
@@ -40,9 +40,9 @@ def descended(program: Program, start: jax.Array, unit: jax.Array) -> Pair:
         return values, jnp.where(jnp.isfinite(jacobian), jacobian * unit[None, :], 0)
 
     def stepped(now: _Descent) -> _Descent:
-        linear = Linear(now.values, now.jacobian, np.arange(len(now.values)) == 0, program.is_equality)
+        linear = qp.Linearization(now.values, now.jacobian, 1, program.is_equality)
         box = ((bounds - now.u[None, :]) / unit[None, :]).clip(-now.radius, now.radius)
-        step, multipliers = subproblem.solve(linear, 0 * now.u, now.curvature, box, eps * abs(now.values[0]))
+        step, multipliers = qp.solve(linear, 0 * now.u, now.hessian, box, eps * abs(now.values[0]))
         penalties = jnp.maximum(2 * abs(multipliers), abs(multipliers) + now.penalties / 2)  # Powell's rule
 
         def gain(u: jax.Array) -> jax.Array:
@@ -54,8 +54,8 @@ def descended(program: Program, start: jax.Array, unit: jax.Array) -> Pair:
         gains = jax.vmap(gain)(tried)
         u, has_gained = tried[gains.argmax()], gains.max() > 0
         (values, jacobian), taken = measured(u), (u - now.u) / unit
-        learned = now.curvature.updated(taken, multipliers @ (jacobian - now.jacobian))
-        learned = either(curvature.is_sound(learned), learned, now.curvature)
+        learned = now.hessian.updated(taken, multipliers @ (jacobian - now.jacobian))
+        learned = either(bfgs.is_finite(learned), learned, now.hessian)
         moved = now._replace(u=u, values=values, jacobian=jacobian)
         is_miss = (
             ~(gains.max() > eps * abs(now.values[0])) | (abs(taken) <= eps * (abs(u) / unit + eps)).all()
@@ -63,7 +63,7 @@ def descended(program: Program, start: jax.Array, unit: jax.Array) -> Pair:
         return either(has_gained, moved, now)._replace(
             # After a miss the trust region is so small that it takes the constraints' place.
             multipliers=jnp.where(now.misses == 0, multipliers.at[0].set(1), now.multipliers),
-            curvature=learned,  # from a miss too, which may have crossed a kink
+            hessian=learned,  # from a miss too, which may have crossed a kink
             penalties=penalties,
             radius=jnp.where(
                 has_gained, jnp.maximum(now.radius / 2, 2 * abs(taken).max()), abs(step).max() * _SHRINK
@@ -73,7 +73,7 @@ def descended(program: Program, start: jax.Array, unit: jax.Array) -> Pair:
         )
 
     values, jacobian = measured(start)
-    first = curvature.identity(len(start), start.dtype).scaled(lengths(jacobian[0]))
+    first = bfgs.identity(len(start), start.dtype).scaled(divisor(norms(jacobian[0])))
     none, radius = jnp.zeros_like(values), jnp.asarray(_FIRST_RADIUS, start.dtype)
     begun = _Descent(start, values, jacobian, first, none, none, radius, jnp.int32(0), jnp.int32(0))
     end = lax.while_loop(

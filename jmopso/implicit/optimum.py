@@ -27,7 +27,6 @@ from jmopso.implicit.derivative import following
 from jmopso.implicit.restarts import local_minimum
 from jmopso.kernels import dominance
 from jmopso.parts.default import Walkers
-from jmopso.parts.default.walker import reals
 from jmopso.run import loop
 
 _SIZE, _STEPS = 64, 100  # of the search
@@ -72,7 +71,7 @@ def optimum(problem: Problem, weights: Any, *, start: Any = None) -> tuple[Any, 
 @jax.default_matmul_precision("highest")
 def _optimum(problem: Problem, weights: jax.Array, start: jax.Array | None) -> tuple:
     space = Space.of(problem)
-    real, signed_weights = reals(space), space.signed(weights[None])[0]
+    real, signed_weights = _reals(space), space.signed(weights[None])[0]
     # At a log scale's bounds, the clip that undoes rounding would halve the slope.
     kinds = (
         dataclasses.replace(k, limits=None) if k.log and k.name == "real" else k for k in problem.layout.kinds
@@ -104,6 +103,10 @@ def _optimum(problem: Problem, weights: jax.Array, start: jax.Array | None) -> t
     return x, f, is_found, is_minimum, has_derivative
 
 
+def _reals(space: Space) -> Any:
+    return np.flatnonzero(~space.layout.is_integer())
+
+
 def _nan_unless(flag: jax.Array, array: jax.Array) -> jax.Array:
     """By a product, so that derivatives are NaN too. Integers stay."""
     if not jnp.issubdtype(array.dtype, jnp.floating):
@@ -113,7 +116,7 @@ def _nan_unless(flag: jax.Array, array: jax.Array) -> jax.Array:
 
 def _refined(outputs: Callable, x: jax.Array, space: Space) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The refined point as a function of the data, whether it is a minimum, and if it has a derivative."""
-    real, (function, data) = reals(space), convert_closure(outputs, x)
+    real, (function, data) = _reals(space), convert_closure(outputs, x)
     is_equality = np.repeat([False, True], [1 + space.traits.n_constraints, space.traits.n_equalities])
     bounds, tolerance = (space.lower[0, real], space.upper[0, real]), lax.stop_gradient(space.tolerance)
 
@@ -138,7 +141,7 @@ def _refined(outputs: Callable, x: jax.Array, space: Space) -> tuple[jax.Array, 
 
 def _is_feasible(outputs: Callable, x: jax.Array, space: Space) -> jax.Array:
     """Within the problem's tolerance, or within what rounding the reals could cure."""
-    values, real, n = outputs(x), reals(space), 1 + space.traits.n_constraints
+    values, real, n = outputs(x), _reals(space), 1 + space.traits.n_constraints
     slack = jnp.zeros_like(values).at[n:].set(space.tolerance)
     if len(real):
         jacobian = jnp.nan_to_num(abs(jax.jacrev(outputs)(x)[:, real]), posinf=0)

@@ -47,11 +47,14 @@ def fold(combine: Any, values: jax.Array) -> jax.Array:
     XLA on a CPU spends several kernels on an axis longer than 32, and one on two short axes.
     """
     n = len(values)
-    inner = next((k for k in range(32, 0, -1) if n % k == 0 and 32 < n <= 32 * k), None)
-    if inner is not None:
+    if is_long := 32 < n <= 32 * 32:
+        inner = next((k for k in range(32, 0, -1) if n % k == 0 and n <= 32 * k), 32)
+        padding = [(0, -n % inner)] + [(0, 0)] * (values.ndim - 1)
+        if n % inner:  # a copy of a row changes no least or largest value
+            values = jnp.pad(values, padding, "constant" if combine is jnp.add else "edge")
         values = values.reshape(-1, inner, *values.shape[1:])
     reduce: Any = {jnp.add: jnp.sum, jnp.minimum: jnp.min, jnp.maximum: jnp.max}[combine]
-    return reduce(values, axis=0 if inner is None else (0, 1)).astype(values.dtype)
+    return reduce(values, axis=(0, 1) if is_long else 0).astype(values.dtype)
 
 
 def count(mask: jax.Array) -> jax.Array:

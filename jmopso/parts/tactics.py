@@ -14,12 +14,12 @@ from jmopso.core import evaluation
 from jmopso.core.limits import free_limits
 from jmopso.core.points import Points, divisor
 from jmopso.core.problem import Traits
-from jmopso.core.projection import inside, project
 from jmopso.core.request import Request
 from jmopso.core.space import Space
 from jmopso.core.state import State
 from jmopso.kernels.draws import Draws
 from jmopso.kernels.pairs import indices, take
+from jmopso.numerics.projection import inside, project
 from jmopso.parts import elite, survival
 from jmopso.parts.default import Averages, Batch, Model, Outcome, Sample, Walkers, discrete, references
 from jmopso.parts.default.additive import Additive

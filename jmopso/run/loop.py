@@ -10,20 +10,15 @@ from jax import lax
 
 from jmopso._jax import programs
 from jmopso._jax.compiler import anywhere, in_turns_on_a_cpu
-from jmopso._jax.settings import full_precision
 from jmopso.algorithms.protocol import Algorithm
 from jmopso.algorithms.start import Start
-from jmopso.algorithms.stepping import initial_state, is_spent, noise_key, told
-from jmopso.core import request
-from jmopso.core.evaluation import traced
+from jmopso.algorithms.stepping import initial_state, is_spent, told
 from jmopso.core.problem import Problem
 from jmopso.core.pytree import STATIC, register
-from jmopso.core.repair import repaired
-from jmopso.core.request import Answer, Request
 from jmopso.core.result import ENDINGS, Result
 from jmopso.core.space import Space
 from jmopso.core.state import UNLIMITED, Budget, State
-from jmopso.kernels.draws import Draws
+from jmopso.run.answer import answer, question
 from jmopso.run.options import Record, Stop
 
 
@@ -72,27 +67,6 @@ def ending(plan: Plan, carry: Carry) -> jax.Array:
 
 def is_running(plan: Plan, carry: Carry) -> jax.Array:
     return ending(plan, carry) == 0
-
-
-def question(state: State) -> State:
-    """All of a state that the problem's side reads, with the request in place of the memory."""
-    wanted = getattr(state.memory, "request", None)
-    unread: dict[str, Any] = dict.fromkeys(("active", "evaluations", "failures", "budget", "due", "seed"))
-    return dataclasses.replace(state, memory=wanted if isinstance(wanted, Request) else None, **unread)
-
-
-@full_precision()  # a custom derivative rule is traced later than its function, when a gradient is taken
-def answer(problem: Problem, state: State) -> Answer:
-    """The problem's side of a step, for a `question`: all that holds the problem's functions."""
-    space, wanted, slopes = state.space, state.memory, None
-    asked = x = space.snap(state.x)
-    key = noise_key(state) if problem.noisy else None
-    if wanted is not None:
-        x = request.moved(wanted, problem, x, space, Draws(~state.key, ~state.step))
-        slopes = request.slopes_for(wanted, problem, space, key)
-    if problem.repair is not None:
-        x = space.snap(space.clip(repaired(problem, x)))
-    return Answer(traced(problem.functions, problem.layout, x, key), None if x is asked else x, slopes)
 
 
 def noted(plan: Plan, carry: Carry) -> Carry:

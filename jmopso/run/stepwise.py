@@ -19,19 +19,20 @@ from jmopso.core.result import Result
 from jmopso.core.state import UNLIMITED
 from jmopso.host.evaluator import HostEvaluator
 from jmopso.run import loop
+from jmopso.run.answer import answer, question
 from jmopso.run.loop import Carry, Plan
 
 # The host may begin its run again, and has no answer for a step that was cut short.
 Side = Callable[[Carry], tuple[Carry, Answer | None]]
 
-_answer = programs.Program(loop.answer)
+_answer = programs.Program(answer)
 _entry = programs.Program(loop.entry)
 _is_running = programs.Program(loop.is_running)
 
 
 def side_of(problem: Problem) -> Side:
     answer = _answer.pinned()
-    return lambda carry: (carry, answer(problem, loop.question(carry.state)))
+    return lambda carry: (carry, answer(problem, question(carry.state)))
 
 
 class HostSide:
@@ -72,7 +73,7 @@ def counted(plan: Plan, host: HostEvaluator) -> Plan:
 def prepare(plan: Plan, problem: Problem, carry: Carry) -> None:
     """Compile what `advance` will call, and evaluate nothing."""
     if programs.is_compiling():
-        shapes = _answer.compiled(problem, loop.question(carry.state)).out_info
+        shapes = _answer.compiled(problem, question(carry.state)).out_info
         stepping.prepare(plan.algorithm, carry.state, shapes)
         if plan.stops:
             _watched.compiled(plan, carry._replace(log=None))

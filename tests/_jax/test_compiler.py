@@ -5,7 +5,7 @@ import pytest
 
 from jmopso._jax import compiler
 from jmopso.kernels import pairs
-from jmopso.kernels.solving import least_squares
+from jmopso.numerics.conjugate_gradients import least_squares
 from jmopso.parts import Draws, Space, variation
 from tests.helpers import flexible, output_of, start_python
 

@@ -11,10 +11,10 @@ from scipy import interpolate, optimize
 
 import jmopso
 from jmopso import Problem
-from jmopso.core import projection
+from jmopso.numerics import bfgs, projection, qp, rbf
 from jmopso.parts import Draws, Points, Space
 from jmopso.parts.decomposition import weights
-from jmopso.parts.default import Climbers, Tally, cubic, curvature, flips, references, screening, subproblem
+from jmopso.parts.default import Climbers, Tally, flips, references, screening
 from jmopso.parts.elite import Members, survivors
 
 
@@ -57,14 +57,14 @@ def test_the_cubic_model_is_scipys():
     x, asked = floats(30, 3), floats(7, 3)
     y = np.c_[np.sin(3 * x).sum(axis=1), x[:, 0]]
     padded = np.r_[x, x[:5]], np.r_[y, np.full((5, 2), np.inf, "f4")]
-    expected, _, nearest, _ = cubic.fitted(*map(jnp.asarray, padded), space_of(3))(asked)
+    expected, _, nearest, _ = rbf.fitted(*map(jnp.asarray, padded), space_of(3))(asked)
     np.testing.assert_allclose(expected, interpolate.RBFInterpolator(x, y, kernel="cubic")(asked), atol=3e-3)
     np.testing.assert_allclose(nearest, [min(np.linalg.norm(a - b) for b in x) for a in asked], atol=1e-3)
 
 
 def test_the_models_doubt_grows_away_from_its_points_and_is_of_the_size_of_its_errors():
     x, asked = floats(40, 2), floats(200, 2)
-    believed = cubic.fitted(jnp.asarray(x), jnp.sin(6 * x + x[:, ::-1]), space_of(2))
+    believed = rbf.fitted(jnp.asarray(x), jnp.sin(6 * x + x[:, ::-1]), space_of(2))
     belief = believed(asked)
     error, spread = abs(belief.mean - np.sin(6 * asked + asked[:, ::-1])), np.asarray(belief.spread)
     assert (error < 2 * spread).mean() > 0.9 and np.median(spread) < 10 * np.median(error)
@@ -74,7 +74,7 @@ def test_the_models_doubt_grows_away_from_its_points_and_is_of_the_size_of_its_e
 def test_the_model_expects_failure_beside_failures_and_caps_a_dreadful_value():
     x = np.linspace(0, 1, 11, dtype="f4")[:, None]
     y = np.where(x > 0.75, np.nan, np.where(x == 0, 1e9, np.c_[x, 1 - x])).astype("f4")
-    belief = cubic.fitted(jnp.asarray(x), jnp.asarray(y), space_of(1, objectives=lambda x: (x[0], -x[0])))(
+    belief = rbf.fitted(jnp.asarray(x), jnp.asarray(y), space_of(1, objectives=lambda x: (x[0], -x[0])))(
         np.array([[0.55], [0.72], [0.78]], "f4")
     )
     assert belief.may_fail.tolist() == [False, False, True]
@@ -128,20 +128,24 @@ def test_a_relaxed_elite_keeps_what_is_within_its_slack():
     assert kept == [[False, False], [True, False], [True, True]]
 
 
-@pytest.mark.parametrize("n", [6, curvature.MOST_DENSE, curvature.MOST_DENSE + 1])
+@pytest.mark.parametrize("n", [6, bfgs.MOST_DENSE, bfgs.MOST_DENSE + 1])
 def test_curvature_meets_the_secant_equation_and_solves(n):
-    bends, estimate = 1 + floats(n), curvature.identity(n, "f4")
+    bends, estimate = 1 + floats(n), bfgs.identity(n, "f4")
     for step in floats(15, n) - 0.5:
         estimate = estimate.updated(jnp.asarray(step), jnp.asarray(bends * step))
     np.testing.assert_allclose(estimate.times(step), bends * step, atol=2e-3)
-    x = estimate.solvers()(jnp.asarray(bends))(jnp.asarray(step[:, None]))[:, 0]
-    np.testing.assert_allclose(estimate.times(x) + bends * x, step, atol=2e-3)
-    assert (sum(leaf.size for leaf in estimate) < 30 * n) == (n != curvature.MOST_DENSE)
+    rows, diagonal, right = floats(2, n), np.r_[bends, -1, -2].astype("f4"), floats(n + 2)
+    kkt = estimate.kkt(jnp.asarray(rows), np.zeros((2, 2), "f4"))
+    w = kkt.solve(jnp.asarray(diagonal), jnp.asarray(right))
+    product = np.r_[estimate.times(w[:n]) + w[n:] @ rows, rows @ w[:n]]
+    np.testing.assert_allclose(kkt.times(w), product, atol=1e-4)
+    np.testing.assert_allclose(product + diagonal * w, right, atol=2e-3)
+    assert (sum(leaf.size for leaf in estimate) < 30 * n) == (n != bfgs.MOST_DENSE)
 
 
 def test_dense_curvature_is_scipys_bfgs():
     hessian = np.eye(5) + floats(5, 5) @ floats(5, 5).T
-    ours, theirs = curvature.identity(5, "f4"), optimize.BFGS("damp_update", init_scale=1.0)
+    ours, theirs = bfgs.identity(5, "f4"), optimize.BFGS("damp_update", init_scale=1.0)
     theirs.initialize(5, "hess")
     for step, sign in zip(floats(6, 5) - 0.5, [1, 1, -1, 1, 0.01, 1], strict=True):
         ours = ours.updated(jnp.asarray(step), jnp.asarray(sign * hessian @ step, "f4"))
@@ -154,9 +158,9 @@ def test_dense_curvature_is_scipys_bfgs():
 def test_the_subproblem_against_slsqp(seed):
     rng, rows = np.random.default_rng(seed), np.arange(6)  # 3 objectives, 2 constraints, an equality
     values, slopes, factor = rng.normal(0, 0.1, 6), rng.normal(size=(6, 7)), rng.normal(size=(7, 7))
-    linear = subproblem.Linear(values.astype("f4"), slopes.astype("f4"), rows < 3, rows == 5)
+    linear = qp.Linearization(values.astype("f4"), slopes.astype("f4"), 3, rows == 5)
     box = jnp.array([[-0.3] * 7, [0.2] * 7])
-    d, prices = subproblem.solve(linear, jnp.zeros(7), curvature.Dense(jnp.asarray(factor, "f4")), box, 1e-7)
+    d, prices = qp.solve(linear, jnp.zeros(7), bfgs.Dense(jnp.asarray(factor, "f4")), box, 1e-7)
 
     def cost(z):
         return z[-1] + np.sum((factor @ z[:-1]) ** 2) / 2

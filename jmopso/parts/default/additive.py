@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jmopso.core.points import divisor
 from jmopso.core.space import Space
 from jmopso.core.state import State
-from jmopso.kernels.solving import least_squares
-from jmopso.parts.default.features import feature_count, features
+from jmopso.numerics.conjugate_gradients import least_squares
+from jmopso.numerics.features import feature_count, features
 from jmopso.parts.elite import Members
 
 _STEPS_KEPT = 500

@@ -10,9 +10,9 @@ from jax import lax
 from jmopso.core.points import Points, divisor, extent
 from jmopso.core.space import Space
 from jmopso.kernels.draws import Draws
+from jmopso.numerics.features import features
 from jmopso.parts.decomposition import weights
 from jmopso.parts.default import references
-from jmopso.parts.default.features import features
 from jmopso.parts.elite import Members
 
 _MOST_SMOOTHED = 500

@@ -10,8 +10,8 @@ from jmopso.core.points import divisor
 from jmopso.core.space import Space
 from jmopso.kernels import pairs
 from jmopso.kernels.draws import Draws, below
+from jmopso.numerics.features import columns
 from jmopso.parts import orders
-from jmopso.parts.default.features import columns
 
 _FLIPS = 6
 _MODEL_ERROR = 0.005  # of a limit's largest effect

@@ -14,11 +14,11 @@ from jmopso.core.space import Space
 from jmopso.core.state import State
 from jmopso.kernels.draws import Draws, below
 from jmopso.kernels.pairs import indices, take
+from jmopso.numerics.bfgs import Level
+from jmopso.numerics.sqp import NEGLIGIBLE, SQP, nearest
 from jmopso.parts.default import flips, references
 from jmopso.parts.default.chain import Batch, Outcome
-from jmopso.parts.default.curvature import Level
 from jmopso.parts.default.rounds import Round
-from jmopso.parts.default.walker import NEGLIGIBLE, Walker, nearest
 from jmopso.parts.elite import Members
 
 _ROWS_FOR_EACH = 20  # of a step; a follower takes two
@@ -47,7 +47,7 @@ class Followers(NamedTuple):
             draws.uniform((count, 1)) < _CHANGED, flips.neighbours(draws, starts, space), starts
         )
         # Once in the time of a walkers' round, so that a large subproblem is seldom solved.
-        is_due = batch.walkers.slopes.any() & (state.step % Round.of(rows, space).steps == 0)
+        is_due = batch.walkers.jacobian.any() & (state.step % Round.of(rows, space).steps == 0)
         is_following = self.tried.points.finite
         followed = when(
             is_following.any(),
@@ -64,16 +64,16 @@ class Followers(NamedTuple):
         tried = outcome.born.take(indices(len(self.offsets)))
         return outcome, self._replace(tried=tried._replace(points=tried.points.only(self.is_trying)))
 
-    def _followed(self, walkers: Walker, members: Members, space: Space, draws: Draws) -> jax.Array:
+    def _followed(self, walkers: SQP, members: Members, space: Space, draws: Draws) -> jax.Array:
         (low, span), x = members.scale, self.tried.points.x
         flat: Any = Level(jnp.full_like(walkers.radius, NEGLIGIBLE))
-        guides = take(walkers._replace(curvature=flat), nearest(walkers, x, space))
+        guides = take(walkers._replace(hessian=flat), nearest(walkers, x, space))
         followers = guides._replace(
             x=x,
             values=self.tried.outputs,
-            aim=low + self.offsets * span,
+            reference=low + self.offsets * span,
             span=jnp.broadcast_to(span, self.offsets.shape),
             radius=_SHORTEST ** draws.uniform((len(x),)),
         )
-        targets = each(lambda one: one.stepped(space).target, followers)
+        targets = each(lambda one: one.with_step(space).target, followers)
         return jnp.where(jnp.isfinite(targets), targets, x)

@@ -11,7 +11,8 @@ from jmopso.core.state import State
 from jmopso.kernels import pairs
 from jmopso.kernels.draws import Draws, below
 from jmopso.kernels.pairs import count, indices, take
-from jmopso.parts.default import cubic, discrete, flips, screening
+from jmopso.numerics import rbf
+from jmopso.parts.default import discrete, flips, screening
 from jmopso.parts.default.chain import Batch, Late, Outcome, Share
 from jmopso.parts.elite import Members, one_variable, survivors
 
@@ -70,7 +71,7 @@ class Model(NamedTuple):
 
     def hoping(self, members: Members, x: jax.Array, count: jax.Array, space: Space) -> Members:
         """As if the first `count` rows had the values that it expects, so that it picks elsewhere."""
-        outputs = cubic.fitted(self.x, self.outputs, space)(x).mean
+        outputs = rbf.fitted(self.x, self.outputs, space)(x).mean
         is_hoped = (indices(len(x)) < count) & jnp.isfinite(outputs).all(axis=1)
         values = None if members.values is None else outputs[:, space.n_obj :]
         points = screening.candidates(x, outputs, space).only(is_hoped)
@@ -85,7 +86,7 @@ class Model(NamedTuple):
 
     def picks(self, series: Any, members: Members, rows: int, seen: Any, space: Space) -> jax.Array:
         """The children that it expects most of, best first; then those that might gain, given its doubt."""
-        believed, span = cubic.fitted(self.x, self.outputs, space), members.scale[1]
+        believed, span = rbf.fitted(self.x, self.outputs, space), members.scale[1]
         size = max(_CHILDREN, 4 * rows)
         parents, a, b = members.points.x[_leading(series(_GENERATIONS), members, size)]
 

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmopso.core.points import Points, least_by
+from jmopso.numerics.sqp import AUGMENTATION
 from jmopso.parts.decomposition import weights
 from jmopso.parts.elite import Members
 
-AUGMENTATION = 0.01  # the weight of the objectives' sum, which keeps a searcher off dominated points
 _FAR = 100.0  # an offset that takes an objective out of play
 _LAPS, _PLACES_PER_LAP = 16, 8
 

@@ -9,7 +9,7 @@ import numpy as np
 from jmopso.core.request import pass_cost
 from jmopso.core.space import Space
 from jmopso.kernels.pairs import indices
-from jmopso.parts.default.walker import LINE, reals
+from jmopso.numerics.sqp import LINE, n_reals
 
 _MOST_WALKERS = 8  # more would each get too few rounds to learn their curvature
 _LEFT_TO_OTHERS = 0.15  # of a step's rows, so that jumps go on and there is a gain to compare with
@@ -32,7 +32,7 @@ class Round(NamedTuple):
         traits = space.traits
         mending = math.ceil(_MENDING * (rows - 1)) * bool(traits.n_constraints + traits.n_equalities)
         room = max(rows - math.ceil(_LEFT_TO_OTHERS * rows) - mending, 1)
-        probes = 0 if traits.differentiable else len(reals(space))
+        probes = 0 if traits.differentiable else n_reals(space)
         places = probes + len(LINE)
         cost = places if probes else places + pass_cost(space)
         walkers = walkers or int(np.clip(room // cost if probes else round(room / cost), 1, _MOST_WALKERS))

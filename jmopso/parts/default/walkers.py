@@ -8,18 +8,18 @@ import jax.numpy as jnp
 from jmopso._jax.compiler import each, either, when
 from jmopso.core.functions import summed_excess
 from jmopso.core.points import divisor
-from jmopso.core.projection import project
 from jmopso.core.request import Request
 from jmopso.core.space import Space
 from jmopso.core.state import State
 from jmopso.kernels import pairs
 from jmopso.kernels.draws import Draws
 from jmopso.kernels.pairs import indices, take
+from jmopso.numerics.bfgs import MOST_DENSE
+from jmopso.numerics.projection import project
+from jmopso.numerics.sqp import LINE, NEGLIGIBLE, SQP, nearest, reals
 from jmopso.parts.default import references, screening
 from jmopso.parts.default.chain import Batch, Outcome, Share
-from jmopso.parts.default.curvature import MOST_DENSE
 from jmopso.parts.default.rounds import Round
-from jmopso.parts.default.walker import NEGLIGIBLE, Walker, nearest, reals
 from jmopso.parts.elite import Members
 
 _ENOUGH_ROUNDS = 100  # a budget that pays for fewer leaves walkers little time to learn their curvature
@@ -30,7 +30,7 @@ _STALLED = 1000.0  # the elite has stalled if a walker gains on itself at this m
 
 
 class Walkers(NamedTuple):
-    walkers: Walker  # stacked
+    walkers: SQP  # stacked
     offsets: jax.Array  # of each one's aim from the front's best values, as shares of its span
     is_free: jax.Array  # it was sent out by the relaxed elite, and ignores the limits
     turn: jax.Array  # how many aims have been handed out
@@ -45,11 +45,11 @@ class Walkers(NamedTuple):
     @classmethod
     def begin(cls, members: Members, rows: int, space: Space, count: int | None = None) -> "Walkers":
         plan, x, columns = Round.of(rows, space, count), members.points.x, members.outputs.shape[1]
-        walkers = jax.vmap(lambda x: Walker.begin(x, columns, space))(x[indices(plan.walkers) % len(x)])
-        stencils = walkers.curvature.blank_stencil()
+        walkers = jax.tree.map(lambda leaf: jnp.stack([leaf] * plan.walkers), SQP.begin(columns, space))
+        stencils = jnp.zeros(walkers.hessian.stencil_shape, x.dtype)
         return cls(
             walkers=walkers,
-            offsets=walkers.aim,
+            offsets=walkers.reference,
             is_free=jnp.zeros(plan.walkers, bool),
             turn=jnp.int32(0),
             stencils=stencils if plan.probes else None,
@@ -119,10 +119,12 @@ class Walkers(NamedTuple):
         low, span = members.scale
         # A free walker that had passed its aim in one objective would no longer better it.
         lows = jnp.where(self.is_free[:, None], jnp.fmin(low, self.walkers.values[:, : space.n_obj]), low)
-        walkers = jax.vmap(Walker.aimed, (0, 0, None))(self.walkers, lows + self.offsets * span, span[0])
-        walkers = each(lambda one: when(~one.has_arrived, lambda: one.stepped(space), one), walkers)
+        walkers = jax.vmap(SQP.with_reference, (0, 0, None))(
+            self.walkers, lows + self.offsets * span, span[0]
+        )
+        walkers = each(lambda one: when(~one.has_converged, lambda: one.with_step(space), one), walkers)
 
-        is_sent = walkers.has_arrived | (walkers.pace * _PATIENCE < _lags(walkers, members))
+        is_sent = walkers.has_converged | (walkers.pace * _PATIENCE < _lags(walkers, members))
         is_sent |= self.share.is_waning
         tour = jnp.asarray(references.tour(space.n_obj), low.dtype)
         turns = self.turn + jnp.cumsum(is_sent, dtype=jnp.int32) - 1
@@ -130,9 +132,9 @@ class Walkers(NamedTuple):
         is_free = jnp.asarray(batch.slack == jnp.inf)
         starts = references.nearest_members(either(is_free, batch.elite, members), offsets).x
         walkers = walkers._replace(
-            aim=lows + offsets * span,
+            reference=lows + offsets * span,
             target=jnp.where(is_sent[:, None], starts, walkers.target),
-            is_jump=is_sent,
+            is_restart=is_sent,
         )
         return self._replace(
             walkers=walkers,
@@ -146,12 +148,14 @@ class Walkers(NamedTuple):
 
     def _points(self, plan: Round, space: Space) -> jax.Array:
         walkers, places = self.walkers, plan.places(self.stage)
-        lines = jax.vmap(lambda one: one.line(space))(walkers).reshape(-1, space.n_var)
+        lines = jax.vmap(lambda one: one.along(jnp.asarray(LINE, one.x.dtype), space))(walkers).reshape(
+            -1, space.n_var
+        )
         x = lines[(places - plan.first_line).clip(min=0)]
         if not plan.probes:
             return x
         owners = (places // plan.probes).clip(max=plan.walkers - 1)
-        steps = walkers.curvature.steps(self.stencils, owners, places % plan.probes)
+        steps = walkers.hessian.steps(self.stencils, owners, places % plan.probes)
         probes = walkers.target[owners].at[:, reals(space)].add(steps)
         return jnp.where((places < plan.first_line)[:, None], probes, x)
 
@@ -163,14 +167,14 @@ class Walkers(NamedTuple):
         first_equality = space.n_obj + space.traits.n_constraints
         met = -(columns < first_equality).astype(lines.dtype)
 
-        def move(walker: Walker, line: jax.Array, is_free: jax.Array, stencil: Any, found: Any) -> Walker:
+        def move(walker: SQP, line: jax.Array, is_free: jax.Array, stencil: Any, found: Any) -> SQP:
             if plan.probes:
-                slopes = walker.curvature.slopes(stencil / width, found - line[:1])
+                slopes = walker.hessian.jacobian(stencil / width, found - line[:1])
             else:
                 slopes = found[:, reals(space)] * width
             is_ignored = is_free & (columns >= space.n_obj)
             line = jnp.where(is_ignored[None, :], met[None, :], line)
-            return walker.moved(line, jnp.where(is_ignored[:, None], 0, slopes), space)
+            return walker.updated(line, jnp.where(is_ignored[:, None], 0, slopes), space)
 
         found = probed if plan.probes else outcome.request.slopes
         walkers = each(lambda own: move(*own), (self.walkers, lines, self.is_free, self.stencils, found))
@@ -182,13 +186,13 @@ class Walkers(NamedTuple):
         counts = is_hidden | (walkers.gain > _STALLED * self.rate * plan.cost) | (space.n_obj == 1)
         unseen = jnp.where(counts, walkers.gain, 0).max()
         judged = self.share.judged(outcome, is_own, plan.cost, NEGLIGIBLE, unseen)
-        share = either(self.walkers.is_jump.all(), self.share.outdone(), judged)
+        share = either(self.walkers.is_restart.all(), self.share.outdone(), judged)
         return self._replace(walkers=walkers, stage=jnp.int32(-1), share=share)
 
     def _mended(self, draws: Draws, space: Space) -> jax.Array:
         """The near misses, moved onto the limits by the slopes that the nearest walker measured."""
         x, real, width = space.snap(self.near_misses.points.x), reals(space), divisor(space.width)
-        slopes = self.walkers.slopes[nearest(self.walkers, x, space), space.n_obj :]
+        slopes = self.walkers.jacobian[nearest(self.walkers, x, space), space.n_obj :]
 
         def limits(y: jax.Array) -> jax.Array:
             return self.near_misses.values + (slopes * ((y - x) / width)[:, None, real]).sum(axis=-1)
@@ -211,7 +215,7 @@ def _last(values: jax.Array, rows: int) -> jax.Array:
     return jnp.pad(values, [(rows - len(values), 0)] + [(0, 0)] * (values.ndim - 1))
 
 
-def _lags(walkers: Walker, members: Members) -> jax.Array:
+def _lags(walkers: SQP, members: Members) -> jax.Array:
     """How far each walker is behind the members, in every objective."""
     f, points = walkers.values[:, : walkers.span.shape[1]], members.points
     lag = ((f[None] - points.f[:, None]) / members.scale[1][None]).min(axis=2)

@@ -11,7 +11,7 @@ from jmopso.core.limits import Limits
 from jmopso.core.points import divisor
 from jmopso.core.space import Space
 from jmopso.kernels.draws import Draws
-from jmopso.kernels.solving import least_squares
+from jmopso.numerics.conjugate_gradients import least_squares
 
 _MOST_STEPS, _MOST_ROUNDS = 5, 12
 _INSET = 1e-6

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jmopso.core.points import divisor
 from jmopso.core.space import Space
-from jmopso.parts.default.features import features
+from jmopso.numerics.features import features
 
 _MOST_LINEAR_TERMS = 120
 _CAP = 8.0  # an objective counts as at most this many times as far above its best as its median is
