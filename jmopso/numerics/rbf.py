@@ -14,14 +14,14 @@ _MOST_LINEAR_TERMS = 120
 _CAP = 8.0  # an objective counts as at most this many times as far above its best as its median is
 
 
-class Belief(NamedTuple):
+class Prediction(NamedTuple):
     mean: jax.Array  # (rows, outputs)
-    spread: jax.Array
+    deviation: jax.Array  # the predictive standard deviation
     nearest: jax.Array  # the distance to a point that was tried
     may_fail: jax.Array  # that point failed
 
 
-def fitted(x: jax.Array, outputs: jax.Array, space: Space) -> Callable[[jax.Array], Belief]:
+def fitted(x: jax.Array, outputs: jax.Array, space: Space) -> Callable[[jax.Array], Prediction]:
     """Rows of `outputs` are infinite if they are unused, and NaN if their evaluation failed."""
     known, has_failed = jnp.isfinite(outputs).all(axis=1, keepdims=True), jnp.isnan(outputs[:, :1])
     used, sites = known.astype(x.dtype), features(x, space)
@@ -44,18 +44,18 @@ def fitted(x: jax.Array, outputs: jax.Array, space: Space) -> Callable[[jax.Arra
     # Read as a Gaussian process, the variance grows by about this for each cubed distance from the data.
     roughness = (weights * targets).sum(axis=0, keepdims=True).clip(min=0) / count
 
-    def believed(x: jax.Array) -> Belief:
+    def predict(x: jax.Array) -> Prediction:
         u = (features(x, space) - centre) / radius
         apart = _distances(u, sites)
         to_known, to_failed = (jnp.where(rows.T, apart, jnp.inf).min(axis=1) for rows in (known, has_failed))
-        return Belief(
+        return Prediction(
             mean=level + jnp.concatenate([apart**3, tail(u)], axis=1) @ weights,
-            spread=jnp.sqrt(roughness * jnp.where(known.any(), to_known, 0)[:, None] ** 3),
+            deviation=jnp.sqrt(roughness * jnp.where(known.any(), to_known, 0)[:, None] ** 3),
             nearest=jnp.minimum(to_known, to_failed) * radius,
             may_fail=to_failed < to_known,
         )
 
-    return believed
+    return predict
 
 
 def _capped(outputs: jax.Array, n_obj: int) -> jax.Array:

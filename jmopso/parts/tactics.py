@@ -20,9 +20,9 @@ from jmopso.core.state import State
 from jmopso.kernels.draws import Draws
 from jmopso.kernels.pairs import indices, take
 from jmopso.numerics.projection import inside, project
-from jmopso.parts import elite, survival
-from jmopso.parts.default import Averages, Batch, Model, Outcome, Sample, Walkers, discrete, references
-from jmopso.parts.default.additive import Additive
+from jmopso.parts import discrete, elite, reference_points, survival
+from jmopso.parts.additive import Additive
+from jmopso.parts.default import Averages, Batch, Model, Outcome, Sample, Walkers
 from jmopso.parts.default.breeding import Relaxed
 from jmopso.parts.default.rounds import Round
 from jmopso.parts.elite import Members
@@ -83,7 +83,7 @@ class Discrete(NamedTuple):
         return cls(jnp.zeros(discrete.SLOTS, jnp.uint32))
 
     def learned(self, state: State, new: Points) -> "Discrete":
-        return Discrete(discrete.noted(self.seen, new, state))
+        return Discrete(discrete.record(self.seen, new.x, state.due, state.space))
 
     def has_seen(self, hashes: jax.Array) -> jax.Array:
         return discrete.is_among(hashes, self.seen)
@@ -99,8 +99,8 @@ class Discrete(NamedTuple):
         slack: Any,
     ) -> jax.Array:
         """`x` with new discrete variables. A violation up to `slack` counts as none."""
-        batch = _batch(x)._replace(parents=parents, partners=parents.points.x[partners], slack=slack)
-        return discrete.likeliest(draws, batch, parents.points, self.seen, trend, space)
+        mates = parents.points.x[partners]
+        return discrete.likeliest(draws, x, parents, mates, parents.points, slack, self.seen, trend, space)
 
 
 class Radial(NamedTuple):
@@ -130,7 +130,7 @@ class Radial(NamedTuple):
     ) -> tuple[jax.Array, "Radial"]:
         """The next batch, and itself."""
         rows, seen = len(self.model.is_own), discrete and discrete.seen
-        x = self.model.picks(draws.series(), members, rows, seen, state.space)
+        x = self.model.picks(draws, members, rows, seen, state.space)
         x = projected(draws, state, x, members.take(jnp.zeros(rows, jnp.int32)), trend)
         return self.sample.proposed(_batch(x), members, state, draws)[0].x, self
 
@@ -147,11 +147,11 @@ class Ends(NamedTuple):
     @staticmethod
     def rows(points: Points) -> jax.Array:
         """The best in each objective."""
-        return references.ends(points)
+        return reference_points.ends(points)
 
     @staticmethod
     def flags(points: Points) -> jax.Array:
-        return references.is_end(points)
+        return reference_points.is_end(points)
 
     def proposed(
         self, draws: Draws, state: State, members: Members, rows: int
@@ -241,8 +241,8 @@ class Scouts(NamedTuple):
         space, problem, (low, span) = state.space, state.context.problem, members.scale
         if problem is None:
             return members.points.x[:rows], False, self
-        offsets = jnp.asarray(references.references(len(self.x), space.n_obj), self.x.dtype)
-        x, key = space.snap(references.nearest_members(members, offsets).x), draws.key()
+        offsets = jnp.asarray(reference_points.references(len(self.x), space.n_obj), self.x.dtype)
+        x, key = space.snap(reference_points.nearest_members(members, offsets).x), draws.key()
 
         def cost(x: jax.Array) -> jax.Array:
             f = evaluation.traced(problem.functions, problem.layout, x, key if problem.noisy else None).f

@@ -12,9 +12,9 @@ from scipy import interpolate, optimize
 import jmopso
 from jmopso import Problem
 from jmopso.numerics import bfgs, projection, qp, rbf
-from jmopso.parts import Draws, Points, Space
+from jmopso.parts import Draws, Points, Space, discrete_moves, reference_points, screening
 from jmopso.parts.decomposition import weights
-from jmopso.parts.default import Climbers, Tally, flips, references, screening
+from jmopso.parts.default import Climbers, Tally
 from jmopso.parts.elite import Members, survivors
 
 
@@ -66,9 +66,9 @@ def test_the_models_doubt_grows_away_from_its_points_and_is_of_the_size_of_its_e
     x, asked = floats(40, 2), floats(200, 2)
     believed = rbf.fitted(jnp.asarray(x), jnp.sin(6 * x + x[:, ::-1]), space_of(2))
     belief = believed(asked)
-    error, spread = abs(belief.mean - np.sin(6 * asked + asked[:, ::-1])), np.asarray(belief.spread)
+    error, spread = abs(belief.mean - np.sin(6 * asked + asked[:, ::-1])), np.asarray(belief.deviation)
     assert (error < 2 * spread).mean() > 0.9 and np.median(spread) < 10 * np.median(error)
-    assert believed(x).spread.max() < 0.1 * np.median(spread) < 0.01 * believed(x + 2).spread.min()
+    assert believed(x).deviation.max() < 0.1 * np.median(spread) < 0.01 * believed(x + 2).deviation.min()
 
 
 def test_the_model_expects_failure_beside_failures_and_caps_a_dreadful_value():
@@ -91,7 +91,7 @@ def test_gains_and_picks_against_loops():
         picked.append(
             max(set(range(20)) - set(picked), key=lambda i: min(max(r - candidates[i]) for r in rivals))
         )
-    found = screening.best_set(points(candidates), gain, jnp.ones((1, 3)), jnp.arange(20), 4)
+    found = screening.best_set(points(candidates), gain, jnp.ones((1, 3)), jnp.arange(20), 6, 4)[:4]
     assert found.tolist() == picked
 
 
@@ -101,7 +101,9 @@ def test_greedy_flips_against_a_loop():
         Problem(lambda x: x[:2], variables=jmopso.Binary(12), constraints=lambda x: x[0].astype(float))
     )
     room, slack = x @ weight - 3, 0.005 * weight.max()
-    found = flips.greedy(jnp.asarray(x), x < 0, room[:, None], -np.tile(profit, (8, 1)), weight[None], space)
+    found = discrete_moves.greedy(
+        jnp.asarray(x), x < 0, room[:, None], -np.tile(profit, (8, 1)), weight[None], space
+    )
     for row, over, result in zip(x, room, found, strict=True):
         free = set(range(12))
         for _ in range(6):
@@ -177,7 +179,7 @@ def test_the_subproblem_against_slsqp(seed):
 def test_ends_and_tallies_against_loops():
     f = floats(30, 5)
     z = (f - f.min(axis=0)) / np.ptp(f, axis=0)
-    assert references.ends(points(f)).tolist() == [
+    assert reference_points.ends(points(f)).tolist() == [
         min(range(30), key=lambda i: z[i, m] + z[i].mean() / 100) for m in range(5)
     ]
     x, repeats = jnp.asarray(floats(6, 2)), floats(9, 6, 2) / 100 + 10 * floats(6, 2)[::-1]
@@ -191,7 +193,10 @@ def test_ends_and_tallies_against_loops():
 @pytest.mark.parametrize("count", [1, 2, 3])
 def test_references_reach_every_part_of_a_concave_front(count):
     angles = np.linspace(0, np.pi / 2, 501)
-    z, offsets = np.c_[np.cos(angles), np.sin(angles)].astype("f4"), references.references(2 * count + 1, 2)
+    z, offsets = (
+        np.c_[np.cos(angles), np.sin(angles)].astype("f4"),
+        reference_points.references(2 * count + 1, 2),
+    )
     best = [angles[(z - offset).max(axis=1).argmin()] for offset in offsets]
     assert {best[0], best[-1]} == {0, np.pi / 2} and all(a != b for a, b in itertools.pairwise(best))
 
@@ -204,6 +209,6 @@ def test_a_cold_climber_takes_the_best_of_its_own_children_if_that_is_better():
     climbers, ends = Climbers(members(own), jnp.asarray(owners), jnp.ones(3)), points(np.eye(2, dtype="f4"))
     cold = types.SimpleNamespace(progress=1.0)
     found = climbers.learned(cold, members(born), jnp.ones(15, bool), ends).members.points.f
-    for index, prices in enumerate(weights(3, 2) + 5 * references.AUGMENTATION):
+    for index, prices in enumerate(weights(3, 2) + 5 * reference_points.AUGMENTATION):
         np.testing.assert_array_equal(found[index], min([own[index], *born[owners == index]], key=prices.dot))
     assert (found != own).any()

@@ -13,8 +13,9 @@ from jmopso.kernels.draws import Draws
 from jmopso.kernels.pairs import indices
 from jmopso.parts import survival
 from jmopso.parts.default.chain import Batch, Outcome
-from jmopso.parts.default.clouds import Clouds, Tally
 from jmopso.parts.elite import Members
+from jmopso.parts.spsa import SPSA
+from jmopso.parts.tally import Tally
 
 _CLOUDS_FROM, _RACE_FROM, _MEASURE_FROM = 0.12, 0.8, 0.88  # shares of the budget
 _BREED_EVERY, _REPEAT_EVERY = 4, 8  # steps, while there are clouds
@@ -35,11 +36,11 @@ class Averages(NamedTuple):
     level: jax.Array  # how far two evaluations of one point differ
     members: Tally  # in the race, and then afresh
     between: Tally
-    clouds: Clouds | None
+    clouds: SPSA | None
 
     @classmethod
     def begin(cls, x: jax.Array, space: Space, *, with_clouds: bool) -> "Averages":
-        tally, clouds = Tally.of(x, space.n_obj), Clouds.begin(x, space.n_obj) if with_clouds else None
+        tally, clouds = Tally.of(x, space.n_obj), SPSA.begin(x, space.n_obj) if with_clouds else None
         return cls(Task(*jnp.zeros(len(Task._fields), bool)), tally.mean[:1], tally, tally, clouds)
 
     def proposed(

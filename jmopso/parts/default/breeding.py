@@ -16,8 +16,7 @@ from jmopso.core.state import State
 from jmopso.kernels import pairs
 from jmopso.kernels.draws import Draws
 from jmopso.kernels.pairs import indices, take
-from jmopso.parts import elite
-from jmopso.parts.default import references
+from jmopso.parts import elite, reference_points
 from jmopso.parts.default.chain import Batch, Late, Outcome
 from jmopso.parts.default.climbers import Climbers
 from jmopso.parts.default.jumps import Jumps
@@ -135,7 +134,9 @@ class Breeding(NamedTuple):
         return members, self._replace(relaxed=relaxed)
 
     def _selected(self, born: Members, members: Members, state: State) -> tuple[Members, Any, jax.Array]:
-        spared = references.is_end if state.space.n_obj > 3 else None  # estimated hypervolume would lose them
+        spared = (
+            reference_points.is_end if state.space.n_obj > 3 else None
+        )  # estimated hypervolume would lose them
         members, kept = elite.survivors(born, members, spared=spared)
         relaxed, kept = self.relaxed.learned(state, born, kept) if self.relaxed else (None, kept)
         return members, relaxed, kept
@@ -159,5 +160,5 @@ def _breeders(draws: Draws, members: Members, count: int, space: Space) -> jax.A
     best = best[pairs.order(draws.uniform((count,)))]
     if not space.layout.integer:
         return best
-    ends = references.ends(members.points)[indices(count) % space.n_obj]
+    ends = reference_points.ends(members.points)[indices(count) % space.n_obj]
     return jnp.where(draws.uniform((count,)) < _AT_ENDS, ends, best)

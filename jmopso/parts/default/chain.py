@@ -4,19 +4,15 @@ The default holds a tuple of parts. A `Batch` passes through them in order, and 
 The `Outcome` passes back in reverse, so the first part, the elite, has the last word on what is kept.
 """
 
-import functools
 from typing import Any, NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
 
-from jmopso.core.points import Points
 from jmopso.core.request import Request
 from jmopso.core.state import State
-from jmopso.kernels import pairs
 from jmopso.kernels.draws import Draws
-from jmopso.kernels.pairs import columns, settled
-from jmopso.parts.default import screening
+from jmopso.parts import screening
 from jmopso.parts.elite import Members
 
 _WON, _OUTDONE, _IDLE = 3.0, 0.8, 0.5  # what a round does to a part's merit
@@ -106,7 +102,10 @@ class Share(NamedTuple):
 
         `unseen` is a gain that the front does not show yet.
         """
-        gain, others = advance(outcome.born.points, outcome.members), ~own & outcome.born.points.finite
+        gain, others = (
+            screening.front_gains(outcome.born.points, outcome.members),
+            ~own & outcome.born.points.finite,
+        )
         ours, theirs = jnp.where(own, gain, 0).max().clip(min=unseen), jnp.where(others, gain, 0).max()
         is_ahead = ours * others.sum().astype(gain.dtype) >= _BIAS * theirs * jnp.asarray(cost, gain.dtype)
         merit = jnp.where(is_ahead, self.merit * _WON, self.outdone().merit.clip(min=_LEAST_MERIT))
@@ -120,21 +119,3 @@ class Share(NamedTuple):
     def is_waning(self) -> jax.Array:
         """The part should try something else while it still has steps to try it in."""
         return self.was_idle & (self.merit < _WANING)
-
-
-def advance(new: Points, members: Members) -> jax.Array:
-    """How far each row takes the front on: past a member, or into a gap that a full front would not have.
-
-    While no member is feasible, the share of the least violation that it removes.
-    """
-    points, span, n_obj = members.points, members.scale[1], new.f.shape[1]
-    front = points.only(members.rank == 0)
-    spacing = points.size ** (-1 / max(n_obj - 1, 1))
-    lead = screening.gains(new, front, span) - spacing / 2
-    margins = [
-        p[:, None] - q[None, :] for p, q in zip(columns(front.f / span), columns(new.f / span), strict=True)
-    ]
-    past = settled(jnp.where(front.finite[:, None], functools.reduce(jnp.minimum, margins), 0))
-    gain = jnp.where(new.violation == 0, jnp.maximum(lead, pairs.fold(jnp.maximum, past)), 0)
-    least = points.violation.min()
-    return jnp.where(new.finite, jnp.where(least > 0, 1 - new.violation / least, gain), 0).clip(min=0)

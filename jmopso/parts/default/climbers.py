@@ -16,8 +16,8 @@ from jmopso.kernels import pairs
 from jmopso.kernels.draws import Draws
 from jmopso.kernels.pairs import indices
 from jmopso.parts.decomposition import weights
-from jmopso.parts.default.references import AUGMENTATION
 from jmopso.parts.elite import Members
+from jmopso.parts.reference_points import AUGMENTATION
 
 _ROWS_FOR_EACH = 5  # of a step; a climber takes the best of its children
 _HEAT = 0.5  # at first, as a share of a step's mean loss; it falls to 0

@@ -16,7 +16,7 @@ from jmopso.kernels.draws import Draws, below
 from jmopso.kernels.pairs import indices, take
 from jmopso.numerics.bfgs import Level
 from jmopso.numerics.sqp import NEGLIGIBLE, SQP, nearest
-from jmopso.parts.default import flips, references
+from jmopso.parts import discrete_moves, reference_points
 from jmopso.parts.default.chain import Batch, Outcome
 from jmopso.parts.default.rounds import Round
 from jmopso.parts.elite import Members
@@ -40,11 +40,11 @@ class Followers(NamedTuple):
         self, batch: Batch, members: Members, state: State, draws: Draws
     ) -> tuple[Batch, "Followers"]:
         space, rows, count, series = state.space, len(batch.x), len(self.offsets), draws.series()
-        tour = jnp.asarray(references.tour(space.n_obj), batch.x.dtype)
+        tour = jnp.asarray(reference_points.tour(space.n_obj), batch.x.dtype)
         offsets = tour[below(len(tour), draws.uniform((count,)))]
-        starts = references.nearest_members(members, offsets).x
+        starts = reference_points.nearest_members(members, offsets).x
         tries = jnp.where(
-            draws.uniform((count, 1)) < _CHANGED, flips.neighbours(draws, starts, space), starts
+            draws.uniform((count, 1)) < _CHANGED, discrete_moves.neighbours(draws, starts, space), starts
         )
         # Once in the time of a walkers' round, so that a large subproblem is seldom solved.
         is_due = batch.walkers.jacobian.any() & (state.step % Round.of(rows, space).steps == 0)

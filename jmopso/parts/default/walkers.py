@@ -17,7 +17,7 @@ from jmopso.kernels.pairs import indices, take
 from jmopso.numerics.bfgs import MOST_DENSE
 from jmopso.numerics.projection import project
 from jmopso.numerics.sqp import LINE, NEGLIGIBLE, SQP, nearest, reals
-from jmopso.parts.default import references, screening
+from jmopso.parts import reference_points, screening
 from jmopso.parts.default.chain import Batch, Outcome, Share
 from jmopso.parts.default.rounds import Round
 from jmopso.parts.elite import Members
@@ -126,11 +126,11 @@ class Walkers(NamedTuple):
 
         is_sent = walkers.has_converged | (walkers.pace * _PATIENCE < _lags(walkers, members))
         is_sent |= self.share.is_waning
-        tour = jnp.asarray(references.tour(space.n_obj), low.dtype)
+        tour = jnp.asarray(reference_points.tour(space.n_obj), low.dtype)
         turns = self.turn + jnp.cumsum(is_sent, dtype=jnp.int32) - 1
         offsets = jnp.where(is_sent[:, None], tour[turns % len(tour)], self.offsets)
         is_free = jnp.asarray(batch.slack == jnp.inf)
-        starts = references.nearest_members(either(is_free, batch.elite, members), offsets).x
+        starts = reference_points.nearest_members(either(is_free, batch.elite, members), offsets).x
         walkers = walkers._replace(
             reference=lows + offsets * span,
             target=jnp.where(is_sent[:, None], starts, walkers.target),

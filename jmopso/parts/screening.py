@@ -1,4 +1,4 @@
-"""Choosing which of many candidates to evaluate, by the values that a model expects of them."""
+"""Choosing which of many candidates to evaluate, by the values that a surrogate expects of them."""
 
 import functools
 from typing import Any
@@ -10,7 +10,8 @@ from jax import lax
 from jmopso.core.points import Points, divisor
 from jmopso.core.space import Space
 from jmopso.kernels import pairs
-from jmopso.kernels.pairs import columns, indices
+from jmopso.kernels.pairs import columns, indices, settled
+from jmopso.parts.elite import Members
 
 PASSED_OVER = 8  # taken off a score, to put it below all others
 
@@ -20,7 +21,7 @@ def candidates(x: jax.Array, outputs: jax.Array, space: Space, slack: Any = 0) -
     f, values = jnp.split(outputs, [space.n_obj], axis=1)
     is_equality = (indices(values.shape[1]) >= space.traits.n_constraints)[None, :]
     excess = jnp.where(is_equality, abs(values) - space.tolerance, values)
-    # A limit that is met exactly must not fail by the model's rounding.
+    # A constraint that is met exactly must not fail by the surrogate's rounding.
     excess = jnp.where(excess > 1e-4 * abs(values).max(axis=0, keepdims=True), excess, 0).sum(axis=1)
     return Points(x, f, jnp.where(excess > slack, excess, 0))
 
@@ -36,6 +37,24 @@ def gains(candidates: Points, members: Points, span: jax.Array) -> jax.Array:
     gain = pairs.least(lead, [jnp.where(rivals, column, jnp.inf) for column in theirs], own) - 2
     excess = candidates.violation / divisor(candidates.violation.max())
     return jnp.nan_to_num(jnp.where(candidates.violation > 0, -2 - excess, gain), nan=-3)
+
+
+def front_gains(new: Points, members: Members) -> jax.Array:
+    """How far each row takes the front on: past a member, or into a gap that a full front would not have.
+
+    While no member is feasible, the share of the least violation that it removes.
+    """
+    points, span, n_obj = members.points, members.scale[1], new.f.shape[1]
+    front = points.only(members.rank == 0)
+    spacing = points.size ** (-1 / max(n_obj - 1, 1))
+    lead = gains(new, front, span) - spacing / 2
+    margins = [
+        p[:, None] - q[None, :] for p, q in zip(columns(front.f / span), columns(new.f / span), strict=True)
+    ]
+    past = settled(jnp.where(front.finite[:, None], functools.reduce(jnp.minimum, margins), 0))
+    gain = jnp.where(new.violation == 0, jnp.maximum(lead, pairs.fold(jnp.maximum, past)), 0)
+    least = points.violation.min()
+    return jnp.where(new.finite, jnp.where(least > 0, 1 - new.violation / least, gain), 0).clip(min=0)
 
 
 def best_of_each(score: jax.Array, hashes: jax.Array) -> jax.Array:
@@ -54,14 +73,20 @@ def best_of_each(score: jax.Array, hashes: jax.Array) -> jax.Array:
 
 
 def best_set(
-    candidates: Points, score: jax.Array, span: jax.Array, hashes: jax.Array, count: int
+    candidates: Points, score: jax.Array, span: jax.Array, hashes: jax.Array, most: int, count: Any
 ) -> jax.Array:
-    """`count` rows, best first. Each pick is then a rival of the rest, and its copies are passed over."""
-    f = candidates.f / span
+    """`most` rows, of which the first `count` are picked, best first.
 
-    def pick(score: jax.Array, _: Any) -> tuple[jax.Array, jax.Array]:
-        row = score.argmax()
-        score = jnp.minimum(score, (f[row][None, :] - f).max(axis=1).clip(min=-1))
-        return jnp.where(hashes != hashes[row], score, score - PASSED_OVER), row.astype(jnp.int32)
+    Each pick is then a rival of the rest, and its copies are passed over.
+    """
+    f = columns(candidates.f / span)
 
-    return lax.scan(pick, score, length=count)[1]
+    def pick(turn: jax.Array, carry: tuple) -> tuple:
+        score, picks = carry
+        row = pairs.first_largest(score)
+        lead = functools.reduce(jnp.maximum, (column[row] - column for column in f))
+        score = jnp.minimum(score, lead.clip(min=-1))
+        score = jnp.where(hashes != hashes[row], score, score - PASSED_OVER)
+        return score, jnp.where(indices(most) == turn, row, picks)
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32(count), pick, (score, jnp.zeros(most, jnp.int32)))[1]

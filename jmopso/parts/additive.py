@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jmopso.core.points import divisor
 from jmopso.core.space import Space
 from jmopso.core.state import State
+from jmopso.kernels import pairs
 from jmopso.numerics.conjugate_gradients import least_squares
 from jmopso.numerics.features import feature_count, features
 from jmopso.parts.elite import Members
@@ -42,8 +43,8 @@ class Additive(NamedTuple):
     def learned(self, state: State, born: Members, parents: Members) -> Self:
         """A child without a parent, as in the first step, is compared with the row before it."""
         space, is_known = state.space, parents.points.finite[:, None]
-        pairs = (parents.points.x, born.points.x), (parents.outputs, born.outputs)
-        origins, before = (jnp.where(is_known, own, jnp.roll(other, 1, axis=0)) for own, other in pairs)
+        both = (parents.points.x, born.points.x), (parents.outputs, born.outputs)
+        origins, before = (jnp.where(is_known, own, jnp.roll(other, 1, axis=0)) for own, other in both)
         changes = born.outputs - before
         steps = self._features(space.snap(born.points.x), space) - self._features(space.snap(origins), space)
         length = jnp.linalg.norm(steps, axis=1, keepdims=True)
@@ -53,8 +54,9 @@ class Additive(NamedTuple):
         missed = abs(changes - steps @ slopes.T).sum(axis=0) / divisor(abs(changes).sum(axis=0))
         missed = jnp.where(usable.any(), (self.missed[used] + missed.clip(max=1)) / 2, self.missed[used])
 
-        steps = jnp.concatenate([steps, self.steps])[:_STEPS_KEPT]
-        changes = jnp.concatenate([changes.T, self.changes[used]], axis=1)[:, :_STEPS_KEPT]
+        kept = pairs.rows_of(jnp.pad(usable[:, 0], (0, _STEPS_KEPT), constant_values=True))[:_STEPS_KEPT]
+        steps = pairs.take(jnp.concatenate([steps, self.steps]), kept)
+        changes = pairs.take(jnp.concatenate([changes, self.changes[used].T]), kept).T
         unit = divisor(abs(changes).max(axis=1, keepdims=True))
         residual = (changes - slopes @ steps.T) / unit
         slopes += unit * least_squares(lambda d: d @ steps.T, lambda r: r @ steps, residual, _ROUNDS)

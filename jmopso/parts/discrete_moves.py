@@ -103,20 +103,21 @@ def greedy(
     `values` are the rows' limits. Setting a bit adds its `costs` (rows, bits) and `effects` (limits, bits).
     """
     at_bits = columns(space.layout.options() == 2)
-    is_equality = np.arange(len(effects)) >= space.traits.n_constraints
+    equalities = np.arange(len(effects)) >= space.traits.n_constraints
+    affected = pairs.rows_of(is_affected := effects.any(axis=1))  # padding is not
     unit = divisor(abs(effects).max(axis=1))
     effects = effects / unit[:, None]
     setting, clearing = ((way * effects).clip(min=0).sum(axis=0, keepdims=True) for way in (1, -1))
 
     def excess(values: jax.Array, ways: jax.Array, effects: jax.Array) -> jax.Array:
-        """After each flip, in units of the largest effect. A limit at a time, to stay in the cache."""
+        """After each flip, in units of the largest effect. A constraint at a time, to stay in the cache."""
 
-        def add(total: jax.Array, limit: tuple) -> tuple:
-            value, effect, is_equality = limit
+        def add(turn: jax.Array, total: jax.Array) -> jax.Array:
+            value, effect, is_equality = pairs.take((values, effects, equalities), affected[turn])
             after = value[:, None] + ways * effect[None, :]
-            return total + (jnp.where(is_equality, abs(after), after) - _MODEL_ERROR).clip(min=0), None
+            return total + (jnp.where(is_equality, abs(after), after) - _MODEL_ERROR).clip(min=0)
 
-        return jax.lax.scan(add, jnp.zeros_like(ways), (values, effects, is_equality))[0]
+        return jax.lax.fori_loop(jnp.int32(0), pairs.count(is_affected), add, jnp.zeros_like(ways))
 
     def flip(_: jax.Array, carry: tuple) -> tuple:
         bits, fixed, values = carry
