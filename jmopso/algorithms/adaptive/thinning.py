@@ -1,0 +1,72 @@
+"""Thinning a front by hypervolume contribution, in a fixed number of rounds.
+
+Dropping a point only raises its neighbours' contributions. So one that is among the least, and is below all
+its neighbours, is sure to go: each round drops all of those, and the last drops whatever surplus is left.
+Objectives are scaled so that the front spans 0 to 1, and only the first `count` rows are on it.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jmopso._jax.compiler import bounded_loop
+from jmopso.core.points import Points
+from jmopso.kernels import pairs
+from jmopso.kernels.crowding import Chain
+from jmopso.kernels.pairs import indices, settled, take
+from jmopso.parts import archives, contributions, corners, reference_points
+
+_ROUNDS, _ROUNDS_BY_RAYS = 4, 6  # up to three objectives, and past them
+# Ranking keys are the bits of a float32, so adding to the exponent multiplies a contribution.
+_TIMES_FOUR = 2 << 23
+_FINITE_KEYS = int(np.float32(1e30).view(np.int32))  # the keys of ends, and of absent rows, are no lower
+
+
+def by_area(z: jax.Array, count: jax.Array, surplus: jax.Array) -> jax.Array:
+    """Which rows are left, in two objectives. They come sorted, and are kept as a doubly linked list."""
+    own = np.arange(len(z), dtype=np.int32)
+
+    def drop(turn: jax.Array, carry: tuple) -> tuple:
+        (before, after, kept), surplus = carry
+        keys = settled(archives.ranking_keys(contributions.areas(z, [Chain(before, after)]), kept > 0))
+        is_least = (keys <= take(keys, before)) & (keys <= take(keys, after))
+        dropped, surplus = _dropped(keys, is_least, surplus, turn == _ROUNDS - 1)
+
+        def skip(side: jax.Array) -> jax.Array:
+            beyond = take(side, side)
+            return jnp.where(take(dropped, side), jnp.where(beyond == side, own, beyond), side)
+
+        return jnp.stack([skip(before), skip(after), jnp.where(dropped, 0, kept)]), surplus
+
+    before, after = (own - 1).clip(min=0), jnp.where(own + 1 < count, own + 1, own)
+    links = jnp.stack([before, after, jnp.sign(count - own)])
+    return bounded_loop(lambda carry: carry[1] > 0, drop, (links, surplus), _ROUNDS)[0][2] > 0
+
+
+def by_volume(z: jax.Array, count: jax.Array, surplus: jax.Array) -> jax.Array:
+    """Which rows are left, in three objectives or more."""
+    front = indices(len(z)) < count
+    if z.shape[1] == 3:
+        assess, rounds = functools.partial(corners.assess, contributions.REFERENCE, z), _ROUNDS
+    else:  # estimated contributions would lose the best point of each objective
+        ends = reference_points.is_end(Points(z, z, jnp.where(front, 0, jnp.inf).astype(z.dtype)))
+        assess, rounds = functools.partial(contributions.assess_by_rays, z, ends), _ROUNDS_BY_RAYS
+
+    def drop(turn: jax.Array, carry: tuple) -> tuple:
+        kept, surplus = carry
+        dropped, surplus = _dropped(*assess(kept), surplus, turn == rounds - 1)
+        return kept & ~dropped, surplus
+
+    return bounded_loop(lambda carry: carry[1] > 0, drop, (front, surplus), rounds)[0]
+
+
+def _dropped(keys: jax.Array, is_least: jax.Array, surplus: jax.Array, is_last: jax.Array) -> tuple:
+    """The rows that one round drops, and the surplus after it.
+
+    In the last round a point with a lesser neighbour counts for more, as it would once that one had gone.
+    """
+    keys = jnp.where(is_last & ~is_least & (keys < _FINITE_KEYS), keys + _TIMES_FOUR, keys)
+    dropped = settled((is_least | is_last) & archives.among_least(keys, surplus) & (surplus > 0))
+    return dropped, surplus - pairs.folds((jnp.add, dropped.astype(jnp.int32)))[0]
