@@ -99,9 +99,12 @@ def test_a_checkpoint_of_the_second_release_carries_on(name, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["plain", "mixed"])
-def test_ask_and_tell_go_on_from_a_state_of_the_second_release(name):
-    (problem, algorithm, _), before = SECOND["CALLS"][name], jmopso.load(RELEASED / "2" / f"{name}.npz")
+@pytest.mark.parametrize(
+    ("release", "name"), [("2", "plain"), ("2", "mixed"), *(("3", n) for n in THIRD["CALLS"])]
+)
+def test_ask_and_tell_go_on_from_a_released_state(release, name):
+    problem, algorithm, _ = {"2": SECOND, "3": THIRD}[release]["CALLS"][name]
+    before = jmopso.load(RELEASED / release / f"{name}.npz")
     state = before.state
     for _ in range(3):
         x, state = algorithm.ask(state)
@@ -125,7 +128,7 @@ def test_a_checkpoint_of_the_third_release_carries_on(name, tmp_path):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         after = THIRD["run"](name, tmp_path, until=999)
-    assert not [w for w in caught if "earlier release" in str(w.message)]
+    assert len([w for w in caught if "earlier release" in str(w.message)]) == 1
     assert before.state.step == 6 and after.why_ended == "budget"
     assert int(after.evaluations) > 1.5 * int(before.evaluations)
     assert_no_worse(before.front()[1], after.front()[1])
@@ -156,10 +159,11 @@ def test_a_ledger_of_the_third_release_answers_the_same_call(tmp_path):
     assert_no_worse(before[["f1", "f2"]].to_numpy(), result.front()[1])
 
 
-def test_a_study_of_the_third_release_runs_nothing_again(tmp_path, monkeypatch):
-    monkeypatch.setattr(cells, "run", None)
-    table = (
-        THIRD["study"]().run(shutil.copytree(RELEASED / "3" / "study", tmp_path, dirs_exist_ok=True)).table
-    )
-    before = pd.read_csv(RELEASED / "3" / "study" / "runs.csv")
-    np.testing.assert_allclose(table["hypervolume"], before["hypervolume"])
+def test_a_study_of_the_third_release_runs_only_the_default_again(tmp_path, monkeypatch):
+    ran, run = [], cells.run
+    monkeypatch.setattr(cells, "run", lambda *cell: ran.append(type(cell[1])) or run(*cell))
+    folder = shutil.copytree(RELEASED / "3" / "study", tmp_path, dirs_exist_ok=True)
+    table, before = THIRD["study"]().run(folder).table, pd.read_csv(RELEASED / "3" / "study" / "runs.csv")
+    kept = table["algorithm"] != "AdaptiveMOPSO"
+    assert set(ran) == {jmopso.AdaptiveMOPSO} and kept.any()
+    np.testing.assert_allclose(table["hypervolume"][kept], before["hypervolume"][kept])

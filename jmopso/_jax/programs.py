@@ -5,23 +5,27 @@ process 65,530. So here each static structure gets a program of its own, and the
 """
 
 import collections
+import contextlib
+import contextvars
 import functools
+import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
 
-from jmopso._jax import cache, compiler, stored
+from jmopso._jax import cache, compiler, dry_run, stored
 from jmopso._jax.options import compile_with, cpu_options
-from jmopso._jax.settings import default_devices, jax_setting
+from jmopso._jax.settings import default_devices, jax_setting, without_tracebacks
 from jmopso._jax.tracing import is_tracing
 
-_MOST_PROGRAMS = 96
+_MOST_PROGRAMS = 192
 _MOST_MAPS = 45_000
 _kept: collections.OrderedDict[tuple, Any] = collections.OrderedDict()
 _lock = threading.RLock()
+_pins: contextvars.ContextVar[dict | None] = contextvars.ContextVar("pins", default=None)
 
 
 class jit:
@@ -31,7 +35,7 @@ class jit:
         self.function = function
 
     def __call__(self, *arguments: Any) -> Any:
-        return _remembered((self, jax.tree.structure(arguments)), self._jitted)(*arguments)
+        return _remembered((self, compiler.target(), jax.tree.structure(arguments)), self._jitted)(*arguments)
 
     def _jitted(self) -> Any:
         # A wrapper of its own: JAX's caches live as long as the function that they belong to.
@@ -46,56 +50,113 @@ class Program(jit):
     """
 
     def __init__(self, function: Callable, splits: bool = False) -> None:
-        self.function, self._splits = function, splits
+        self.function, self.splits = function, splits
+        self.__doc__ = function.__doc__
+
+    @property
+    def name(self) -> Any:
+        """What the cache knows its function by. As a decorator, it has taken that function's place."""
+        module, name = (getattr(self.function, key, "") for key in ("__module__", "__qualname__"))
+        is_ours = module.partition(".")[0] == "jmopso" and getattr(sys.modules[module], name, None) is self
+        return (module, name) if is_ours else self.function
 
     def __call__(self, *arguments: Any) -> Any:
+        if (pins := _pins.get()) is not None and (program := pins.get(self)) is not None:
+            return program(*arguments)
         if not is_compiling():
             return super().__call__(*arguments)
-        return self.compiled(*arguments)(*arguments)
-
-    def pinned(self) -> Callable:
-        """For many calls with arguments of one form: only the first pays for finding the program."""
-        found: list[Callable] = []
-
-        def call(*arguments: Any) -> Any:
-            if not found:
-                found.append(self.compiled(*arguments) if is_compiling() else self)
-            return found[0](*arguments)
-
-        return call
+        if (run := dry_run.current.get()) is not None:
+            return self._shapes(run, arguments)
+        program = self.compiled(*arguments)
+        if pins is not None:
+            pins[self] = program
+        return program(*arguments)
 
     def compiled(self, *arguments: Any) -> Any:
         """For arrays, or for their shapes."""
-        leaves, structure = jax.tree.flatten(arguments)
-        shardings, home = tuple([getattr(leaf, "sharding", None) for leaf in leaves]), _context().device
-        devices = {device for sharding in set(shardings) if sharding for device in sharding.device_set} or {
-            home
-        }
-        call = structure, tuple(map(jax.typeof, leaves)), None if devices == {home} else shardings
-        return _remembered((self, _context(), *call), lambda: self._made(arguments, call, devices))
+        source = _Source(self, arguments)
+        return _remembered(source.key, lambda: source.loaded() or source.compiled())
 
-    def _made(self, arguments: tuple, call: tuple, devices: set) -> Any:
-        (structure, types, shardings), device = call, next(iter(devices))
-        on_cpu = device.platform == "cpu"
-        options = cpu_options(self._splits) if on_cpu else {}
+    def _shapes(self, run: dry_run.DryRun, arguments: tuple) -> Any:
+        source = _Source(self, arguments)
+        if source.key not in run.outputs:
+            if program := _remembered(source.key, source.loaded):
+                return program.out_info
+            run.begin(source.key, source.lowered.out_info, lambda: _remembered(source.key, source.compiled))
+        return run.outputs[source.key]
 
-        @functools.cache
-        def lowered() -> Any:
-            with compiler.keeping_barriers():
-                return self._jitted().lower(*arguments)  # with keep_unused, JAX 0.12 would never free it
 
-        def compile_anew() -> Any:
-            return compile_with(lowered(), options)
+@contextlib.contextmanager
+def pinned(pins: dict | None) -> Iterator[None]:
+    """Around many steps, in which each `Program` gets arguments of one form and nothing else is traced.
 
-        if (folder := cache.folder() if on_cpu and shardings is None else None) is None:
-            return compile_anew()
-        # Our own code is known by name, which spares tracing it. The user's is known by what it lowers to.
-        name = cache.described((self.function, structure))
-        if (key := name or stored.digest(lowered())) is None:
-            return compile_anew()
-        path = cache.entry(folder, key, repr((types, options, devices)).encode())
-        make = functools.partial(stored.compile_and_store, path, compile_anew, with_structure=bool(name))
-        return stored.load(path, arguments, lambda: lowered().out_tree, device, make) or make()
+    Only its first call then pays for finding the compiled program, which is kept in `pins`.
+    """
+    token = _pins.set(pins)
+    try:
+        yield
+    finally:
+        _pins.reset(token)
+
+
+class _Source:
+    """What it takes to load or compile a program for one form of arguments."""
+
+    def __init__(self, program: Program, arguments: tuple) -> None:
+        leaves, self._structure = jax.tree.flatten(arguments)
+        shardings, context = tuple([getattr(leaf, "sharding", None) for leaf in leaves]), _context()
+        devices = {device for sharding in set(shardings) if sharding for device in sharding.device_set}
+        self._program, self._arguments, self._devices = program, arguments, devices or {context.device}
+        self._types, self._is_home = tuple(map(jax.typeof, leaves)), self._devices == {context.device}
+        self.key = program, context, self._structure, self._types, None if self._is_home else shardings
+
+    @functools.cached_property
+    def lowered(self) -> Any:
+        with compiler.compiling_for(self._device.platform), _unpinned(), without_tracebacks():
+            return self._program._jitted().lower(*self._arguments)  # with keep_unused, 0.12 never frees it
+
+    def loaded(self) -> Any:
+        """From the cache on disk; None if it is not there."""
+        if self._path is None:
+            return None
+        return stored.load(
+            self._path, self._arguments, lambda: self.lowered.out_tree, self._device, self.compiled
+        )
+
+    def compiled(self) -> Any:
+        make = functools.partial(compile_with, self.lowered, self._options)
+        return make() if self._path is None else stored.compile_and_store(self._path, make, bool(self._name))
+
+    @property
+    def _device(self) -> Any:
+        return next(iter(self._devices))
+
+    @property
+    def _options(self) -> dict[str, Any]:
+        return cpu_options(self._program.splits) if self._device.platform == "cpu" else {}
+
+    @functools.cached_property
+    def _name(self) -> bytes | None:
+        """Our own code is known by name, which spares tracing it; the user's by what it lowers to."""
+        return cache.described((self._program.name, self._structure))
+
+    @functools.cached_property
+    def _path(self) -> Path | None:
+        folder = cache.folder() if self._device.platform == "cpu" and self._is_home else None
+        if folder is None or (key := self._name or stored.digest(self.lowered)) is None:
+            return None
+        return cache.entry(folder, key, repr((self._types, self._options, self._devices)).encode())
+
+
+@contextlib.contextmanager
+def _unpinned() -> Iterator[None]:
+    """While a program is traced, the programs that it calls become part of it."""
+    tokens = _pins.set(None), dry_run.current.set(None)
+    try:
+        yield
+    finally:
+        _pins.reset(tokens[0])
+        dry_run.current.reset(tokens[1])
 
 
 def is_compiling() -> bool:
@@ -123,7 +184,7 @@ def _remembered(key: tuple, make: Callable[[], Any]) -> Any:
         _drop_oldest(len(_kept) // 2 if _short_of_maps() else len(_kept) // 6 if full else 0)
     program = make()  # while other threads make others
     with _lock:
-        return _kept.setdefault(key, program)
+        return program and _kept.setdefault(key, program)
 
 
 def forget() -> None:

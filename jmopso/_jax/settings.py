@@ -38,6 +38,12 @@ def float64_on_cpu() -> Iterator[None]:
         yield
 
 
+def without_tracebacks() -> Any:
+    """Lowering is a fifth quicker if each operation does not note the stack that made it."""
+    limit = getattr(getattr(jax, "_src").config, "traceback_in_locations_limit", None)  # noqa: B009
+    return limit(0) if callable(limit) else contextlib.nullcontext()
+
+
 def default_devices() -> list[Any]:
     """This process's devices, or the one chosen with `jax.default_device`."""
     chosen = jax_setting("jax_default_device")

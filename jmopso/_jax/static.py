@@ -1,5 +1,18 @@
 """Python values as static parts of a program, which JAX tells apart by their hash."""
 
+import dataclasses
+from typing import Any
+
+import jax
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Static:
+    """An argument that is part of the program."""
+
+    value: Any
+
 
 class ByIdentity:
     """Lets an unhashable callable be part of a compilation cache key."""

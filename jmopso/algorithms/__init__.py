@@ -1,6 +1,7 @@
 """The algorithms, and the names that the command line and study files know them by."""
 
-from jmopso.algorithms.adaptive_mopso import AdaptiveMOPSO, Chain
+from jmopso.algorithms.adaptive import memory
+from jmopso.algorithms.adaptive_mopso import AdaptiveMOPSO
 from jmopso.algorithms.archive_mopso import ArchiveMOPSO, ArchiveSwarm
 from jmopso.algorithms.cmopso import CMOPSO, Competitors
 from jmopso.algorithms.diversity_mopso import DiversityMOPSO, DiversitySwarm
@@ -14,7 +15,7 @@ from jmopso.algorithms.pso import PSO, Swarm
 from jmopso.algorithms.smpso import SMPSO
 from jmopso.algorithms.smsemoa import SMSEMOA
 from jmopso.core import checks
-from jmopso.parts import default, tactics
+from jmopso.parts import _frozen, tactics
 
 BY_NAME: dict[str, type[Algorithm]] = {
     "adaptive-mopso": AdaptiveMOPSO,
@@ -34,9 +35,9 @@ BY_NAME: dict[str, type[Algorithm]] = {
 
 # A stored memory opens as its class while its fields fit, so that ask and tell can go on from it.
 MEMORIES = (
-    *default.STORED,
+    *_frozen.STORED,
     *(getattr(tactics, name) for name in tactics.__all__ if name.istitle()),
-    Chain,
+    *memory.STORED,
     DiversitySwarm,
     ArchiveSwarm,
     HuntingSwarm,

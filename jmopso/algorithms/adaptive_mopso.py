@@ -1,75 +1,54 @@
-"""The default algorithm: an elite, and a chain of the parts that a problem calls for."""
+"""The default algorithm: its settings, and how they follow the budget. `adaptive/` has its pieces."""
 
 import dataclasses
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from jmopso.algorithms.adaptive import memory, phases
+from jmopso.algorithms.adaptive.memory import SearchState
 from jmopso.algorithms.protocol import Algorithm
 from jmopso.core.problem import Problem
-from jmopso.core.request import Request
-from jmopso.core.state import State
-from jmopso.parts import Draws, Points, Space, elite, survival
-from jmopso.parts.default import (
-    Averages,
-    Batch,
-    Breeding,
-    Flips,
-    Followers,
-    Late,
-    Model,
-    Outcome,
-    Part,
-    Sample,
-    Walkers,
-)
-from jmopso.parts.elite import Members
-from jmopso.parts.settings import amount
+from jmopso.core.state import Budget, State
+from jmopso.numerics.bfgs import MOST_DENSE
+from jmopso.parts import Draws, Points, Space, survival
+from jmopso.parts.settings import amount, switch
 
-_FEWEST_STEPS = 10  # of a whole elite, however large
-_FEWEST_SMALL_STEPS = 40  # so that the model is fitted often enough
+_FEWEST_STEPS = 10  # of a whole population, however large
+_FEWEST_PLAIN_STEPS = 5  # without the surrogate
+_FEWEST_SMALL_STEPS = 40  # so that the surrogate is fitted often enough
 _FULL_BUDGET = 10_000  # evaluations that pay for steps of 100 points
-_GROWTH = 0.75  # below that, a step's rows go as this power of the budget, and the steps as the rest
+_GROWTH = 0.75  # below that, a step's evaluations go as this power of the budget, and the steps as the rest
 
 
-class Chain(NamedTuple):
-    members: Members
-    parts: tuple[Part, ...]
-    request: Request
-    is_bred: jax.Array  # which of the rows being evaluated are the elite's children
-    rows: jax.Array  # how many of them the budget pays for
-    late: Late | None = None
+class AdaptiveMOPSO(Algorithm[SearchState]):
+    """A memetic algorithm: an evolutionary search with PSO updates, and local searches by SQP.
 
-    @property
-    def best(self) -> Points:
-        return self.members.points
-
-    def informed(self, state: State) -> "Chain":
-        """After the parts that can do so have learned from the late points."""
-        members, parts = self.members, list(self.parts)
-        for index, part in enumerate(self.parts if self.late else ()):
-            if hasattr(part, "informed"):
-                members, parts[index] = part.informed(self.late, members, state)
-        return self._replace(members=members, parts=tuple(parts))
-
-
-class AdaptiveMOPSO(Algorithm[Chain]):
-    """Each step, a particle leaves every member of an elite set by one of a few moves, and the best stay.
-
-    A few walkers follow slopes to the front and along it, for as long as that gains more than the moves do.
-    What the problem declares adds further parts. Units do not matter, and there is nothing to tune.
+    Each step breeds an offspring of every member, by a PSO update, differential evolution, crossover or
+    Cauchy mutation, with probabilities that follow their success. The best survive, by dominance and then by
+    hypervolume contribution, as in SMS-EMOA (Beume, Naujoks and Emmerich 2007). The local search and the
+    surrogate take evaluations for as long as they gain more than offspring do. Units do not matter, and
+    there is nothing to tune.
 
     Args:
-        batch: Evaluate only this many children a step, picked by a model. A small budget sets it.
+        size: The number of members, and the most points that a result holds.
+        batch: Evaluate only this many points a step, picked by the surrogate. A small budget sets it.
         sample: With `batch`, how many points to begin with.
+        local_search: False leaves out SQP, for objectives that have no useful gradient.
+        surrogate: Whether a surrogate screens offspring. None means under 10,000 evaluations or with `batch`.
+            With False, a small budget takes whole steps if it pays for five.
     """
 
     size: int = amount(100, most=5_000)
     batch: int | None = amount(None, most=5_000)
     sample: int | None = amount(None, most=5_000)
+    local_search: bool = switch(True)
+    surrogate: bool | None = switch(None)
 
-    revision = 3
+    revision = 4
+    _has_phases = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -78,88 +57,68 @@ class AdaptiveMOPSO(Algorithm[Chain]):
 
     def fitted(self, problem: Problem, evaluations: int | None, given: int) -> Self:
         budget = evaluations or _FEWEST_SMALL_STEPS * (self.batch or self.size)
-        rows = max(round(100 * (budget / _FULL_BUDGET) ** _GROWTH), 2)
-        is_small = evaluations and (rows < min(self.size, 100) or budget < _FEWEST_STEPS * self.size)
-        if not (is_small or self.batch):
+        if self.surrogate is False:
+            is_small, rows = budget < _FEWEST_PLAIN_STEPS * self.size, max(budget // _FEWEST_PLAIN_STEPS, 2)
+        else:
+            rows = max(round(100 * (budget / _FULL_BUDGET) ** _GROWTH), 2)
+            is_small = rows < min(self.size, 100) or budget < _FEWEST_STEPS * self.size
+            rows = min(rows, max(budget // _FEWEST_SMALL_STEPS, 2))
+        if not ((evaluations and is_small) or self.batch):
             return self
-        batch = min(self.batch or min(rows, max(budget // _FEWEST_SMALL_STEPS, 2)), self.size, budget)
         sample = self.sample or max(min(2 * problem.n_var + 2, budget // 4), budget // 20, 1)
+        batch = min(self.batch or rows, self.size, budget)
         return dataclasses.replace(self, batch=batch, sample=min(max(sample, given), self.size))
 
-    def _parts(self, members: Members, space: Space) -> list[Part]:
-        rows, traits, x = self.batch or self.size, space.traits, members.points.x
-        has_reals = len(space.layout.integer) < space.n_var
-        parts: list[Part] = [Breeding.begin(members, rows, space)]
-        if space.layout.integer:
-            parts.append(Flips.begin(members, rows, space))
+    def _with_numbers(self, fitted: Self, budget: Budget) -> tuple[Self, Budget]:
+        """A `batch` that was given is the shape of `ask`. One that the budget chose is only a number."""
+        if fitted.batch is None:
+            return fitted, budget
+        numbers = {"batch": np.int32(fitted.batch), "sample": np.int32(fitted.sample or self.size)}
+        return dataclasses.replace(self, batch=self.batch and fitted.batch), dataclasses.replace(
+            budget, **numbers
+        )
+
+    def begin(self, x: jax.Array, space: Space, draws: Draws) -> SearchState:
+        return self._begin(x, space, None)
+
+    def _begin(self, x: jax.Array, space: Space, budget: Budget | None) -> SearchState:
+        batch, sample = self.batch, self.sample or self.size
+        if budget is not None and budget.batch is not None:
+            batch, sample = budget.batch, budget.sample
+        most = self.batch or (self.size if batch is None else 0)
+        begun = memory.begin(x, space, batch, sample, self.local_search, self.surrogate, most)
         if self.batch:
-            parts += [Model.begin(members, rows), Sample(x[: self.sample])]
-        if traits.noisy:
-            parts.append(Averages.begin(x[:rows], space, with_clouds=has_reals and rows >= 16))
-        # Noise drowns the objectives' differences, but the limits may have none.
-        if has_reals and (not traits.noisy or traits.differentiable or members.values is not None):
-            parts.append(Walkers.begin(members, rows, space))
-            if space.layout.integer and rows > 1:
-                parts.append(Followers.begin(members, rows))
-        return parts
-
-    def begin(self, x: jax.Array, space: Space, draws: Draws) -> Chain:
-        members, rows = Members.empty(x, space), self.batch or self.size
-        parts, none = tuple(self._parts(members, space)), jnp.zeros(rows, bool)
-        request = Request(none)
-        for part in parts:
-            request = part.asked(request, space) if hasattr(part, "asked") else request
-        return Chain(members, parts, request, none, jnp.int32(rows))
-
-    @jax.default_matmul_precision("highest")
-    def learn(self, state: State[Chain], new: Points, draws: Draws) -> Chain:
-        chain, context, parts = state.memory, state.context, []
-        values = (
-            None if chain.members.values is None else jnp.hstack([context.constraints, context.equalities])
+            movable, due = jax.tree.map(self.first_rows, (begun.request.movable, begun.due))
+            return begun._replace(request=begun.request._replace(movable=movable), due=due)
+        return begun._replace(
+            request=begun.request._replace(rows=None if batch is None else begun.sizes.batch)
         )
-        if state.space.layout.orders:  # the moves for orders take each item's place
-            new = new._replace(
-                x=jnp.where(state.space.layout.is_order()[None, :], state.space.snap(new.x), new.x)
-            )
-        born = Members(new, jnp.zeros_like(new.x), jnp.zeros(new.size, jnp.int32), values)
-        outcome = Outcome(born, chain.members, chain.request, chain.is_bred, state.active & ~new.finite)
-        for part in reversed(chain.parts):
-            outcome, part = part.learned(outcome, state)
-            parts.append(part)
-        return chain._replace(members=outcome.members, parts=tuple(reversed(parts))).informed(state)
 
-    @jax.default_matmul_precision("highest")
-    def propose(self, state: State[Chain], draws: Draws) -> tuple[jax.Array, Chain]:
-        state = dataclasses.replace(state, space=elite.inset(state.space, state.progress))
-        chain, parts = state.memory, []
-        batch = Batch(state.x, chain.request, jnp.ones_like(chain.is_bred))
-        for part in chain.parts:
-            batch, part = part.proposed(batch, chain.members, state, draws)
-            parts.append(part)
-        left = state.budget.evaluations - state.evaluations - batch.request.cost
-        asked = {"request": batch.request, "is_bred": batch.is_bred, "rows": left.clip(min=1)}
-        return batch.x, chain._replace(parts=tuple(parts), **asked)
+    def learn(self, state: State[SearchState], new: Points, draws: Draws) -> SearchState:
+        return phases.learn(state, new)
 
-    def init(self, key: Any, problem: Problem, *, steps: int = 250, start: Any = None) -> State[Chain]:
-        state = super().init(key, problem, steps=steps, start=start)
-        return self._carried_over(state) if problem.traits.differentiable else state
+    def propose(self, state: State[SearchState], draws: Draws) -> tuple[jax.Array, SearchState]:
+        return phases.propose(state)
 
-    def _migrated(self, state: State) -> State[Chain]:
-        return state if isinstance(state.memory, Chain) else self._carried_over(state)
+    def _for_ask_and_tell(self, space: Space) -> Space:
+        """There Jacobians come from finite differences, and no point is projected onto the constraints."""
+        traits = dataclasses.replace(space.traits, differentiable=False, has_free_constraints=False)
+        return dataclasses.replace(space, traits=traits)
 
-    def _carried_over(self, state: State) -> State[Chain]:
-        """For ask and tell, where slopes come from differences: new parts around any release's members."""
-        traits = dataclasses.replace(state.space.traits, differentiable=False)
+    def _migrated(self, state: State) -> State[SearchState]:
+        """A new memory around the members of an earlier release, or of a run that had JAX's Jacobians."""
+        if isinstance(state.memory, SearchState) and not state.space.traits.differentiable:
+            return state
         tolerance = Problem.tolerance if state.space.tolerance is None else state.space.tolerance
-        space = dataclasses.replace(
-            state.space, traits=traits, tolerance=jnp.asarray(tolerance, state.x.dtype)
-        )
-        old, rows = state.memory, len(state.x)
-        sized = self if rows == (self.batch or self.size) else dataclasses.replace(self, batch=rows, sample=1)
-        chain = sized.begin(jnp.asarray(old.best.x), space, Draws(jnp.asarray(state.key), 0))
-        values = getattr(old, "values", chain.members.values)
-        members = chain.members._replace(points=old.best, rank=survival.ranks(old.best), values=values)
-        return dataclasses.replace(state, space=space, memory=chain._replace(members=members))
+        space = dataclasses.replace(state.space, tolerance=jnp.asarray(tolerance, state.x.dtype))
+        space, old, rows = self._for_ask_and_tell(space), state.memory, len(state.x)
+        # Releases up to 0.4 kept their members under this name, and the first two kept `best`.
+        best = jax.tree.map(jnp.asarray, old.members.points if hasattr(old, "members") else old.best)
+        sized = dataclasses.replace(self, size=best.size, batch=rows if rows < best.size else None, sample=1)
+        begun = sized._begin(best.x, space, state.budget)
+        members = begun.population.members._replace(points=best, rank=survival.ranks(best))
+        population = begun.population._replace(members=members)
+        return dataclasses.replace(state, space=space, memory=begun._replace(population=population))
 
     # With `batch` or gradients, a step does not cost `size` evaluations.
 
@@ -168,13 +127,13 @@ class AdaptiveMOPSO(Algorithm[Chain]):
         return self.batch or self.size, self.batch
 
     def first_rows(self, x: jax.Array) -> jax.Array:
-        return x[: self.batch]
+        return x[: self.batch] if self.batch else x
 
-    def due(self, memory: Chain) -> jax.Array | None:
-        return jnp.arange(self.batch, dtype=jnp.int32) < memory.rows if self.batch else None
+    def due(self, memory: SearchState) -> jax.Array | None:
+        return memory.due
 
-    def own_evaluations(self, memory: Chain) -> Any:
-        return memory.request.cost
+    def own_evaluations(self, memory: SearchState) -> Any:
+        return 0 if memory.request.cost is None else memory.request.cost
 
     def workspace(self, n_var: int, n_obj: int) -> int:
-        return 2 * self.size**2 + Walkers.workspace(n_var)
+        return 2 * self.size**2 + 8 * min(n_var, MOST_DENSE) ** 2 + 100 * n_var

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jmopso.algorithms.protocol import Algorithm
+from jmopso.algorithms.stepping import has_phases
 from jmopso.core import checks
 from jmopso.core.problem import Problem
 from jmopso.core.state import UNLIMITED, Budget
@@ -31,6 +32,12 @@ class Limits(NamedTuple):
         if not has_stop:
             raise ValueError("a run with no limit on steps or evaluations needs stop=, such as a TimeLimit")
         return cls(UNLIMITED, None)
+
+    def planned(self, algorithm: Algorithm, problem: Problem, given: int) -> tuple[Algorithm, Budget]:
+        """The algorithm fitted to these limits and to `given` starting points, and its budget."""
+        fitted = algorithm.fitted(problem, None if self.steps else self.evaluations, given)
+        budget = self.budget(fitted, problem)
+        return algorithm._with_numbers(fitted, budget) if has_phases(algorithm) else (fitted, budget)
 
     def budget(self, algorithm: Algorithm, problem: Problem) -> Budget:
         steps, evaluations = self if any(self) else (DEFAULT_STEPS, None)

@@ -56,6 +56,8 @@ class Algorithm(_Settings, Generic[Memory]):
     revision: ClassVar[int] = 1  # raise it whenever the same settings come to mean another method
     n_obj_range: ClassVar[tuple[int, float]] = (1, np.inf)  # the least and the most it can handle
     seeks_all: ClassVar[bool] = False  # its result is every feasible point of `best`, not their front
+    # Ours alone: `learn` and `propose` only call compiled programs, so Python may run them untraced.
+    _has_phases: ClassVar[bool] = False
 
     def begin(self, x: jax.Array, space: Space, draws: Draws) -> Memory:
         """The memory before the initial population `x` is evaluated."""
@@ -92,6 +94,14 @@ class Algorithm(_Settings, Generic[Memory]):
         """The algorithm to run for a budget of `evaluations` alone, from `given` starting points."""
         return self
 
+    def _with_numbers(self, fitted: Self, budget: Budget) -> tuple[Self, Budget]:
+        """The same run as that of `fitted`, with whatever it can take as numbers moved into the budget."""
+        return fitted, budget
+
+    def _begin(self, x: jax.Array, space: Space, budget: Budget | None) -> Memory:
+        """`begin`, for an algorithm with phases."""
+        raise NotImplementedError
+
     def workspace(self, n_var: int, n_obj: int) -> int:
         """How many numbers a step holds at once, beyond a few copies of the state."""
         return 0
@@ -106,7 +116,8 @@ class Algorithm(_Settings, Generic[Memory]):
         steps = checks.whole_number("steps", steps)
         budget = Budget(np.int32(steps), np.int32(UNLIMITED), np.int32(steps))
         start = read_start(start, problem, self.size)
-        return initial_state(self, checks.key_words(key), Space.of(problem), budget, start)
+        space = self._for_ask_and_tell(Space.of(problem))
+        return initial_state(self, checks.key_words(key), space, budget, start)
 
     def ask(self, state: State[Memory]) -> tuple[Any, State[Memory]]:
         """The points to evaluate, and a state whose `active` says which of those rows count."""
@@ -134,6 +145,10 @@ class Algorithm(_Settings, Generic[Memory]):
         after = told(self, self._migrated(state), Answer(values, points))
         telling.note_tell(state, after)
         return after
+
+    def _for_ask_and_tell(self, space: Space) -> Space:
+        """The space, less what only a run that holds the problem's functions can use."""
+        return space
 
     def _migrated(self, state: State) -> State[Memory]:
         """A state that an earlier release stored, in today's form."""

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -10,18 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmopso._jax import cache, programs
+from jmopso._jax.dry_run import dry_run
+from jmopso._jax.static import Static
+from jmopso._jax.tracing import is_tracing
 from jmopso.algorithms.start import Start, distinct
 from jmopso.core.functions import Values
 from jmopso.core.layout import Layout
 from jmopso.core.points import Points
-from jmopso.core.problem import Problem
-from jmopso.core.pytree import float_dtype
+from jmopso.core.problem import Problem, Traits
+from jmopso.core.pytree import float_dtype, replaced
 from jmopso.core.request import Answer
 from jmopso.core.space import Space
 from jmopso.core.state import Budget, Context, State
 from jmopso.kernels import dominance
 from jmopso.kernels.draws import Draws, stream_key
-from jmopso.kernels.pairs import count, settled
+from jmopso.kernels.pairs import count, folds, settled
 
 if TYPE_CHECKING:
     from jmopso.algorithms.protocol import Algorithm
@@ -30,28 +32,52 @@ if TYPE_CHECKING:
 def initial_state(
     algorithm: "Algorithm", key: jax.Array, space: Space, budget: Budget, start: Start | None
 ) -> State:
-    return _in(space, _first_state(algorithm, key, _seen_by(algorithm, space), budget, start))
+    if not has_phases(algorithm):
+        return _in(space, _first_state(algorithm, key, _seen_by(algorithm, space), budget, start))
+    box = replaced(_seen_by(algorithm, space), maximize=(), traits=Traits(), tolerance=None)
+    key, seed, x = _first_points(Static(algorithm.size), key, box, start)
+    state = _state(algorithm, key, seed, budget, space, x, algorithm._begin(x, space, budget))
+    if is_tracing():
+        return jax.tree.map(jnp.asarray, state)
+    return jax.device_put(state, x.sharding if x.committed else None)
 
 
 def told(algorithm: "Algorithm", state: State, answer: Answer, problem: Problem | None = None) -> State:
     """The state after the answer to its last proposal."""
-    return teller(algorithm, problem)(state, answer)[0]
+    return step(algorithm, state, answer, problem)[0]
 
 
-def teller(algorithm: "Algorithm", problem: Problem | None = None) -> Callable:
-    """`told`, for one step after another. It also says whether the budget is spent."""
-    program, problem = _next_state.pinned(), None if is_own(algorithm) else problem
+def step(
+    algorithm: "Algorithm", state: State, answer: Answer, problem: Problem | None = None
+) -> tuple[State, Any]:
+    """`told`, and whether the budget is spent; None where `is_spent` can say so at no cost."""
+    if has_phases(algorithm):
+        return _by_phases(algorithm, state, answer), None
+    problem = None if is_own(algorithm) else problem
+    after, is_spent = _next_state(algorithm, plain(algorithm, state), answer, problem)
+    return _in(state.space, after), is_spent
 
-    def tell(state: State, answer: Answer) -> tuple[State, jax.Array]:
-        after, is_spent = program(algorithm, plain(algorithm, state), answer, problem)
-        return _in(state.space, after), is_spent
 
-    return tell
+def _by_phases(algorithm: "Algorithm", state: State, answer: Answer) -> State:
+    """As `next_state`, but with nothing computed outside a program, so that Python can run it."""
+    state, new = _received(algorithm, state, answer, has_own=answer.jacobians is not None)
+    state = replaced(state, context=Context(None, *answer.values[2:]))
+    unused: Any = None  # each piece draws its own random numbers
+    x, memory = algorithm.propose(replaced(state, memory=algorithm.learn(state, new, unused)), unused)
+    due = algorithm.due(memory)
+    return replaced(state, x=x, due=state.due if due is None else due, memory=memory, context=None)
 
 
 def prepare(algorithm: "Algorithm", state: State, answer: Answer) -> None:
-    """Compile `told`, for answers of these shapes."""
-    _next_state.compiled(algorithm, plain(algorithm, state), answer, None)
+    """Compile `told` for answers of these shapes, with its programs side by side."""
+    if programs.is_compiling():
+        with dry_run():
+            told(algorithm, state, answer)
+
+
+def has_phases(algorithm: "Algorithm") -> bool:
+    """Whether it is stepped in pieces. A subclass may do anything in its methods, so those are traced."""
+    return vars(type(algorithm)).get("_has_phases", False)
 
 
 def plain(algorithm: "Algorithm", state: State) -> State:
@@ -81,22 +107,39 @@ def _in(space: Space, state: State) -> State:
 def first_state(
     algorithm: "Algorithm", key: jax.Array, space: Space, budget: Budget, start: Start | None
 ) -> State:
-    algorithm, seed, zero = _in_dtype(algorithm, float_dtype()), key[1], jnp.int32(0)
-    key = stream_key(key if start is None else key ^ start.salt)
-    draws = Draws(key, zero)
-    x = space.at(draws.uniform((algorithm.size, space.n_var)))
-    if start is not None:
-        given = space.clip(start.x)
-        x = jnp.where(distinct(given, start.given & ~jnp.isnan(start.x).any(axis=1))[:, None], given, x)
+    algorithm = _in_dtype(algorithm, float_dtype())
+    key, seed, x, draws = _sampled(algorithm.size, key, space, start)
     memory = _firm(algorithm.begin(x, space, draws))
     if not isinstance(getattr(memory, "best", None), Points):
         raise TypeError(
             f"{type(algorithm).__name__}.begin must return a pytree, such as a NamedTuple, "
             "whose attribute `best` holds the Points of the result"
         )
-    x = algorithm.first_rows(x)
+    return _state(algorithm, key, seed, budget, space, x, memory)
+
+
+def _sampled(size: int, key: jax.Array, space: Space, start: Start | None) -> tuple:
+    """The run's own key, the last word of the given one, the initial population, and further draws."""
+    seed, key = key[1], stream_key(key if start is None else key ^ start.salt)
+    draws = Draws(key, jnp.int32(0))
+    x = space.at(draws.uniform((size, space.n_var)))
+    if start is not None:
+        given = space.clip(start.x)
+        x = jnp.where(distinct(given, start.given & ~jnp.isnan(start.x).any(axis=1))[:, None], given, x)
+    return key, seed, x, draws
+
+
+@programs.Program
+def _first_points(size: Static, key: jax.Array, space: Space, start: Start | None) -> tuple:
+    return _sampled(size.value, key, space, start)[:3]
+
+
+def _state(
+    algorithm: "Algorithm", key: Any, seed: Any, budget: Budget, space: Space, x: Any, memory: Any
+) -> State:
+    x, zero = algorithm.first_rows(x), np.int32(0)
     due = _due(algorithm, memory, x)
-    return State(zero, due, key, zero, zero, budget, space, x, due, memory, algorithm.seeks_all, seed=seed)
+    return State(zero, due, key, zero, zero, budget, space, x, due, memory, algorithm.seeks_all, seed=seed)  # type: ignore[arg-type]
 
 
 def next_state(
@@ -122,41 +165,23 @@ def noise_key(state: State) -> jax.Array:
 
 
 def is_spent(algorithm: "Algorithm", state: State) -> jax.Array:
-    """Whether the budget pays for no further step."""
-    cost = count(state.due) + algorithm.own_evaluations(state.memory)
-    return (state.step >= state.budget.steps) | (cost > state.budget.evaluations - state.evaluations)
+    """Whether the budget pays for no further step; of a block of seeds, for each."""
+    budget, own = state.budget, algorithm.own_evaluations(state.memory)
+    arrays = state.due, own, state.step, budget.steps, state.evaluations, budget.evaluations
+    # Outside tracing this is worked out on the host, so that nothing compiles.
+    due, own, step, steps, spent, evaluations = arrays if is_tracing() else map(np.asarray, arrays)
+    return (step >= steps) | (due.sum(axis=-1, dtype=np.int32) + own > evaluations - spent)
 
 
 def learned(
     algorithm: "Algorithm", state: State, answer: Answer, problem: Problem | None
 ) -> tuple[State, jax.Array]:
     """The state after `learn` and `propose`, and the proposal as it was made."""
-    algorithm, space, traits = _in_dtype(algorithm, state.x.dtype), state.space, state.space.traits
-    values, changed, slopes = answer
-    if slopes is not None:
-        memory = state.memory._replace(request=state.memory.request._replace(slopes=slopes))
-        state = dataclasses.replace(state, memory=memory)
-    # An unchanged integer variable keeps its real position, so that small moves add up.
-    x = (
-        state.x
-        if changed is None
-        else jnp.where(changed == space.snap(state.x), state.x, space.clip(changed))
-    )
-    is_whole = algorithm.due(state.memory) is None  # known when tracing, which spares a step some kernels
-    due, spent = (jnp.ones(len(x), bool), len(x)) if is_whole else (state.due, count(state.due))
-    new = Points(x, *settled(dominance.clean(space.signed(settled(values.f)), values.violation, due)))
-    constraints = _in_width(values.constraints, traits.n_constraints, new)
-    own = 0 if problem is None and slopes is None else algorithm.own_evaluations(state.memory)
-    state = dataclasses.replace(
-        state,
-        step=state.step + 1,
-        active=state.due,
-        evaluations=state.evaluations + spent + own,
-        failures=state.failures
-        + count(due & ~new.finite)
-        + (0 if isinstance(own, int) and not own else jnp.where(_all_failed(state, new), own, 0)),
-        context=Context(problem, constraints, _in_width(values.equalities, traits.n_equalities, new)),
-    )
+    algorithm, traits = _in_dtype(algorithm, state.x.dtype), state.space.traits
+    state, new = _received(algorithm, state, answer, problem is not None or answer.jacobians is not None)
+    constraints = _in_width(answer.values.constraints, traits.n_constraints, new)
+    equalities = _in_width(answer.values.equalities, traits.n_equalities, new)
+    state = replaced(state, context=Context(problem, constraints, equalities))
     # Proposing here, not in ask, spares every step a branch for the initial population.
     draws, name = Draws(state.key, state.step), type(algorithm).__name__
     memory = _like(state.memory, algorithm.learn(state, new, draws), f"{name}.learn", "memory")
@@ -168,25 +193,72 @@ def learned(
     return dataclasses.replace(state, memory=memory, context=None), x
 
 
-def _all_failed(state: State, new: Points) -> jax.Array:
-    return (state.failures == state.evaluations) & ~new.finite.any()
+def _received(algorithm: "Algorithm", state: State, answer: Answer, has_own: bool) -> tuple[State, Points]:
+    """The state with the answer counted, and the new points. `has_own` if the step could call the problem."""
+    (f, violation, _, _), changed, jacobians = answer
+    memory, space = state.memory, state.space
+    if jacobians is not None:
+        memory = memory._replace(request=memory.request._replace(jacobians=jacobians))
+    own = algorithm.own_evaluations(memory) if has_own else 0
+    moved = (
+        None
+        if changed is None
+        else (state.x, changed, replaced(space, layout=_plain(space.layout), names=None, traits=Traits()))
+    )
+    due = (
+        None if algorithm.due(memory) is None else state.due
+    )  # known when tracing, which spares some kernels
+    counts = state.step, state.evaluations, state.failures
+    (step, evaluations, failures), new = _counted(
+        counts,
+        f,
+        violation,
+        Static(space.maximize),
+        due,
+        moved,
+        None if isinstance(own, int) and not own else own,
+    )
+    state = replaced(
+        state, step=step, evaluations=evaluations, failures=failures, active=state.due, memory=memory
+    )
+    return state, new if moved else new._replace(x=state.x)
+
+
+@programs.Program
+def _counted(
+    counts: tuple, f: jax.Array, violation: jax.Array, maximize: Static, due: Any, moved: Any, own: Any
+) -> tuple[tuple, Points]:
+    (step, evaluations, failures), x = counts, None
+    if moved:  # an unchanged integer variable keeps its real position, so that small moves add up
+        asked, changed, space = moved
+        x = jnp.where(changed == space.snap(asked), asked, space.clip(changed))
+    due, spent = (np.ones(len(f), bool), len(f)) if due is None else (due, count(due))
+    f = settled(f)
+    f = jnp.where(np.array(maximize.value)[None, :], -f, f) if any(maximize.value) else f
+    new = Points(x, *settled(dominance.clean(f, violation, due)))  # type: ignore[arg-type]
+    (failed,) = folds((jnp.add, (due & ~new.finite).astype(jnp.int32)))
+    if own is not None:
+        all_failed = (failures == evaluations) & ~new.finite.any()
+        spent, failed = spent + own, failed + jnp.where(all_failed, own, 0)
+    return (step + 1, evaluations + spent, failures + failed), new
 
 
 def informed(algorithm: "Algorithm", fresh: State, known: Points) -> State:
     """A `fresh` state that has learned from points evaluated elsewhere, best first, and spent nothing."""
     rows, state = min(algorithm.size, len(fresh.x)), fresh
+    due: Any = np.ones_like(fresh.due) if has_phases(algorithm) else fresh.due
     for begin in range(0, known.size, rows):
         part = Points(*(column[begin : begin + rows] for column in known))
         part = part.joined(Points.empty(jnp.asarray(fresh.x), fresh.space.n_obj, algorithm.size - part.size))
         x, f, violation = map(algorithm.first_rows, part)
         values = Values(fresh.space.signed(f), violation, x[:, :0], x[:, :0])
         step = jnp.maximum(fresh.step - 1, int(begin > 0)).astype(jnp.int32)
-        state = told(algorithm, dataclasses.replace(state, x=x, due=fresh.due, step=step), Answer(values))
+        state = told(algorithm, dataclasses.replace(state, x=x, due=due, step=step), Answer(values))
     return dataclasses.replace(state, step=fresh.step, evaluations=fresh.evaluations, failures=fresh.failures)
 
 
-def _due(algorithm: "Algorithm", memory: Any, x: jax.Array) -> jax.Array:
-    every, due = jnp.ones(len(x), bool), algorithm.due(memory)
+def _due(algorithm: "Algorithm", memory: Any, x: jax.Array) -> Any:
+    every, due = np.ones(len(x), bool), algorithm.due(memory)
     return every if due is None else _like(every, due, f"{type(algorithm).__name__}.due", "its flags")
 
 

@@ -35,7 +35,7 @@ class Layout:
     kinds: tuple[Kind, ...] = ()  # none for a problem given by bounds
     host: bool = False  # outside tracing, a choice is then its option rather than its index
 
-    @property
+    @functools.cached_property
     def n_var(self) -> int:
         return sum(map(math.prod, self.shapes))
 
@@ -55,7 +55,7 @@ class Layout:
     def is_integer(self) -> np.ndarray:
         return np.isin(np.arange(self.n_var), self.integer)
 
-    @property
+    @functools.cached_property
     def orders(self) -> list[slice]:
         """Where each permutation lies."""
         edges = itertools.pairwise(itertools.accumulate(map(math.prod, self.shapes), initial=0))

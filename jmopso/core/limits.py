@@ -15,9 +15,7 @@ Limits = Callable[[jax.Array], jax.Array]  # from flat positions to their constr
 
 def free_limits(problem: Problem | None) -> Limits | None:
     """None unless they are JAX functions of their own, without noise, with derivatives in both modes."""
-    if problem is None or problem.noisy or not problem.constrained:
-        return None
-    if problem.constraints is True or problem.equalities is True:
+    if problem is None or not problem.traits.has_free_constraints:
         return None
     functions = dataclasses.replace(problem.functions, objectives=no_objectives)
 

@@ -40,6 +40,8 @@ class Traits:
     differentiable: bool = False
     n_constraints: int = 0
     n_equalities: int = 0
+    # Its constraints and equalities are JAX functions of their own, without noise.
+    has_free_constraints: bool = field(default=False, repr=False)
 
 
 @register
@@ -137,7 +139,9 @@ class Problem:
             differentiable = evaluation.is_differentiable(
                 lambda x: jnp.column_stack(evaluation.traced(self.functions, layout, x, key)), layout.n_var
             )
-        traits = Traits(bool(self.noisy), differentiable, n_constraints, n_equalities)
+        is_apart = self.constrained and self.constraints is not True and self.equalities is not True
+        is_free = is_apart and not (self.host or self.noisy)
+        traits = Traits(bool(self.noisy), differentiable, n_constraints, n_equalities, is_free)
         maximize = _condensed(checks.flags("maximize", self.maximize, n_obj, "objective"))
         vars(self).update(n_obj=n_obj, maximize=maximize, traits=traits)
 

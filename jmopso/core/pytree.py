@@ -73,6 +73,13 @@ def register(
     return cls
 
 
+def replaced(node: T, **changes: Any) -> T:
+    """`dataclasses.replace` without its checks, which take long in a Python loop over steps."""
+    copy = object.__new__(type(node))
+    vars(copy).update(vars(node), **changes)
+    return copy
+
+
 def float_dtype() -> np.dtype:
     """The dtype that searches run in: float64 if x64 is on, else float32."""
     return jax.dtypes.canonicalize_dtype(np.float64)

@@ -23,6 +23,9 @@ class Budget:
     steps: Any
     evaluations: Any
     horizon: Any
+    # For an algorithm that takes them as numbers: a step's evaluations, and the initial sample's.
+    batch: Any = None
+    sample: Any = None
 
 
 class Context(NamedTuple):
@@ -63,7 +66,7 @@ class State(Generic[Memory]):
     @property
     def progress(self) -> jax.Array:
         """The share of the budget spent, in steps or in evaluations, whichever is further on."""
-        dtype, budget = self.x.dtype, self.budget
+        dtype, budget = self.space.lower.dtype, self.budget
         is_endless = budget.steps == UNLIMITED  # then schedules repeat
         by_steps = self.step.astype(dtype) / jnp.where(is_endless, budget.horizon, budget.steps).astype(dtype)
         by_evaluations = self.evaluations.astype(dtype) / budget.evaluations.astype(dtype)

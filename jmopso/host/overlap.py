@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from jmopso.algorithms import AdaptiveMOPSO, stepping
-from jmopso.algorithms.meanwhile import spare_rows
+from jmopso.algorithms.adaptive import padding, phases
+from jmopso.algorithms.adaptive.memory import Pending
 from jmopso.algorithms.protocol import Algorithm
 from jmopso.algorithms.start import Start, best_rows
 from jmopso.core.points import Points
+from jmopso.core.pytree import replaced
 from jmopso.core.request import Answer
-from jmopso.core.state import State
+from jmopso.core.state import Context, State
 from jmopso.host.records import Records
 from jmopso.host.search import PATIENCE, Named, Search
-from jmopso.parts.default import Late
-from jmopso.parts.elite import Members
 
 _OVERDUE = 10  # usual calls' times, after which a step goes on without a row
 
@@ -28,7 +28,7 @@ def search_for(records: Records, algorithm: Algorithm, *arguments: Any) -> Searc
 
 
 class Overlapping(Search):
-    """The first step is empty. The initial sample and a ledger's rows reach it late, as spare points do."""
+    """The first step is empty. The initial sample and a ledger's rows reach it as pending points."""
 
     algorithm: AdaptiveMOPSO
 
@@ -36,21 +36,24 @@ class Overlapping(Search):
         return start
 
     def _begin(self) -> None:
-        self._sample = self.algorithm.sample or self.algorithm.size
-        if self.algorithm.batch:
+        self._sample = int(self._budget.sample or self.algorithm.sample or self.algorithm.size)
+        if self._budget.batch:
+            self._budget = dataclasses.replace(self._budget, sample=np.int32(1))
+        elif self.algorithm.batch:  # a subclass
             self.algorithm = dataclasses.replace(self.algorithm, sample=1)
         self.state, self._stepped_at, self._salt = self._first_state(), 0, 0
         given = 0 if self._start is None else np.flatnonzero(self._start.given).max(initial=-1) + 1
         wanted = max(self._sample - len(self._known) - len(self.flying), given)
         x = self.state.memory.best.x
         self._initial = list(self._made(x, np.arange(len(x)) < wanted).values())
-        # A process that asks only once would waste a step's rows, which may be differences for a slope.
-        self._steps_from = self.last_number + len(self.state.x) * bool(self._known)
+        # A process that asks only once would waste a step's rows, which may be finite differences.
+        self._steps_from = self.last_number + self._batch * bool(self._known)
 
     def prepare(self) -> None:
-        super().prepare()
         if self._traits or not self._problem.constrained:
-            self._spares(self._step_so_far()[0])
+            state, answer = self._step_so_far()
+            stepping.prepare(self.algorithm, state, answer)
+            self._spares(state)
 
     def _offers(self) -> Iterator[Named]:
         yield from self._initial
@@ -61,7 +64,7 @@ class Overlapping(Search):
             if self._is_complete() or waited > _OVERDUE * (len(self.flying) + 1):
                 self._step()
             else:
-                yield from self._spares(self._with_late(self.state, self._unlearned))
+                yield from self._spares(self._with_pending(self.state, self._unlearned))
         yield from self._at_random()
 
     def _step(self) -> None:
@@ -70,20 +73,21 @@ class Overlapping(Search):
 
     def _step_so_far(self) -> tuple[State, Answer]:
         state, answer = super()._step_so_far()
-        return self._with_late(state, self._strays()), answer
+        return self._with_pending(state, self._strays()), answer
 
     def _whole_state(self) -> State:
         state = stepping.told(self.algorithm, *self._step_so_far())
-        return dataclasses.replace(state, memory=state.memory._replace(late=None))
+        return dataclasses.replace(state, memory=state.memory._replace(pending=None))
 
     def _spares(self, state: State) -> list[Named]:
         flying = [x for _, x in self.flying.values()][-self.algorithm.size :]
         rows = np.resize([*flying, np.asarray(state.x)[0]], (self.algorithm.size, self._problem.n_var))
-        state, counts = stepping.plain(self.algorithm, self._counted(state)), (len(flying), self._salt)
         self._salt += 1
-        return list(self._made(spare_rows(self.algorithm, state, rows, *map(np.int32, counts))).values())
+        state = dataclasses.replace(self._counted(state), key=np.asarray(state.key) ^ np.uint32(self._salt))
+        x = np.asarray(phases.spare_points(state, rows, np.int32(len(flying))))
+        return list(self._made(x, np.arange(len(x)) < self._batch).values())
 
-    def _with_late(self, state: State, points: dict[bytes, np.ndarray]) -> State:
+    def _with_pending(self, state: State, points: dict[bytes, np.ndarray]) -> State:
         (x, found), size = self._table(points), self.algorithm.size
         f, has_failed = found.f * np.where(self._problem.maximize, -1, 1), found.has_failed
         rows = np.r_[best_rows(x, f, found.violation, size), np.flatnonzero(has_failed)][:size]
@@ -94,9 +98,8 @@ class Overlapping(Search):
             )
 
         f, violation = np.where(has_failed[:, None], np.inf, f), np.where(has_failed, np.inf, found.violation)
-        born = Points(padded(x, np.asarray(state.x)[0]), padded(f, np.inf), padded(violation, np.inf))
-        limits = np.hstack(found[2:])
-        values = padded(np.where(np.isfinite(limits), limits, 0), 0.0) if limits.shape[1] else None
-        members = Members(born, 0 * born.x, padded(np.zeros(len(x), np.int32), np.int32(0)), values)
-        late = Late(members, padded(has_failed, False))
-        return dataclasses.replace(state, memory=state.memory._replace(late=late))
+        new = Points(padded(x, np.asarray(state.x)[0]), padded(f, np.inf), padded(violation, np.inf))
+        context = Context(None, *(padded(values, 0.0) for values in found[2:]))
+        told = replaced(state, context=context, active=np.arange(size) < len(rows))
+        pending = Pending(*padding.candidates(told, new))
+        return dataclasses.replace(state, memory=state.memory._replace(pending=pending))

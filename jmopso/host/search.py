@@ -63,11 +63,9 @@ class Search:
         self._random = np.random.default_rng(self._key)
         self._start = self._start_from(start, algorithm.size)
         given = 0 if self._start is None else int(self._start.given.sum())
-        self.algorithm = algorithm.fitted(self._problem, None if limits.steps else limits.evaluations, given)
-        budget = limits.budget(self.algorithm, self._problem)
-        by_steps = (
-            limits.steps or (UNLIMITED if limits.evaluations else DEFAULT_STEPS)
-        ) * self.algorithm.costs[0]
+        self.algorithm, budget = limits.planned(algorithm, self._problem, given)
+        self._batch = int(budget.batch or self.algorithm.costs[0])
+        by_steps = (limits.steps or (UNLIMITED if limits.evaluations else DEFAULT_STEPS)) * self._batch
         self.calls = min(limits.evaluations or UNLIMITED, by_steps)
         self._budget = dataclasses.replace(budget, evaluations=np.int32(self.calls))
         self._begin()

@@ -42,7 +42,7 @@ def descended(program: Program, start: jax.Array, unit: jax.Array) -> Pair:
     def stepped(now: _Descent) -> _Descent:
         linear = qp.Linearization(now.values, now.jacobian, 1, program.is_equality)
         box = ((bounds - now.u[None, :]) / unit[None, :]).clip(-now.radius, now.radius)
-        step, multipliers = qp.solve(linear, 0 * now.u, now.hessian, box, eps * abs(now.values[0]))
+        step, multipliers, _ = qp.solve(linear, 0 * now.u, now.hessian, box, eps * abs(now.values[0]))
         penalties = jnp.maximum(2 * abs(multipliers), abs(multipliers) + now.penalties / 2)  # Powell's rule
 
         def gain(u: jax.Array) -> jax.Array:

@@ -26,7 +26,6 @@ from jmopso.implicit.conditions import Program
 from jmopso.implicit.derivative import following
 from jmopso.implicit.restarts import local_minimum
 from jmopso.kernels import dominance
-from jmopso.parts.default import Walkers
 from jmopso.run import loop
 
 _SIZE, _STEPS = 64, 100  # of the search
@@ -149,20 +148,16 @@ def _is_feasible(outputs: Callable, x: jax.Array, space: Space) -> jax.Array:
     return jnp.isfinite(values).all() & (values.at[n:].set(abs(values[n:])) <= slack)[1:].all()
 
 
-class _Search(AdaptiveMOPSO):
-    """The descent takes the walkers' place, unless reals must follow whole numbers."""
-
-    def _parts(self, members: Any, space: Space) -> list:
-        return [
-            p for p in super()._parts(members, space) if space.layout.integer or not isinstance(p, Walkers)
-        ]
-
-
 def _best_point(
     problem: Problem, space: Space, signed_weights: jax.Array, start: jax.Array | None
 ) -> jax.Array:
     if start is None:
-        summed, search = _summed(problem, signed_weights), _Search(size=_SIZE)
+        # The descent takes the place of the local search, unless reals must follow whole numbers.
+        has_integers = bool(space.layout.integer)
+        summed, search = (
+            _summed(problem, signed_weights),
+            AdaptiveMOPSO(size=_SIZE, local_search=has_integers),
+        )
         plan = loop.Plan(
             search, Space.of(summed), Limits(_STEPS, None).budget(search, summed), None, (), None, 0
         )

@@ -35,11 +35,14 @@ def stream_key(words: jax.Array) -> jax.Array:
 
 
 class Draws:
-    """The random numbers of one step. Each call gives new ones, so a traced loop needs `series`."""
+    """The random numbers of one step. Each call gives new ones, so a traced loop needs `series`.
 
-    def __init__(self, key: jax.Array, step: Any) -> None:
+    Programs that share a step take a `stream` each.
+    """
+
+    def __init__(self, key: jax.Array, step: Any, stream: int = 0) -> None:
         counter = jnp.asarray(step).astype(jnp.uint32)
-        self._base, self._calls = settled(jnp.stack(pcg4d(counter, key[0], key[1], jnp.uint32(0)))), 0
+        self._base, self._calls = settled(jnp.stack(pcg4d(counter, key[0], key[1], jnp.uint32(stream)))), 0
 
     def _words(self, shape: Shape) -> list[jax.Array]:
         element = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jmopso._jax.compiler import settled
+from jmopso._jax.compiler import by_platform, settled
 
 DENSE = 512
 _PAIRS_PER_BLOCK = 2**18
@@ -37,6 +37,14 @@ def total(terms: Iterable[jax.Array]) -> jax.Array:
     return functools.reduce(operator.add, terms)
 
 
+def largest(terms: Iterable[jax.Array]) -> jax.Array:
+    return functools.reduce(jnp.maximum, terms)
+
+
+def smallest(terms: Iterable[jax.Array]) -> jax.Array:
+    return functools.reduce(jnp.minimum, terms)
+
+
 def columns(f: jax.Array) -> list[jax.Array]:
     return [f[..., m] for m in range(f.shape[-1])]
 
@@ -55,6 +63,27 @@ def fold(combine: Any, values: jax.Array) -> jax.Array:
         values = values.reshape(-1, inner, *values.shape[1:])
     reduce: Any = {jnp.add: jnp.sum, jnp.minimum: jnp.min, jnp.maximum: jnp.max}[combine]
     return reduce(values, axis=(0, 1) if is_long else 0).astype(values.dtype)
+
+
+def folds(*terms: tuple[Any, jax.Array]) -> list[jax.Array]:
+    """Several `fold`s of short arrays of one shape, as one kernel: quick to compile, but not vectorised."""
+    given = len(terms)
+    combiners, arrays = zip(*terms * (1 + (given == 1)), strict=True)  # XLA would split one alone into three
+
+    def identity(combine: Any, dtype: Any) -> Any:
+        least, most = (
+            (-np.inf, np.inf)
+            if jnp.issubdtype(dtype, jnp.floating)
+            else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+        )
+        return np.array({jnp.add: 0, jnp.minimum: most, jnp.maximum: least}[combine], dtype)
+
+    def combined(a: tuple, b: tuple) -> tuple:
+        operations = {jnp.add: lax.add, jnp.minimum: lax.min, jnp.maximum: lax.max}
+        return tuple(operations[combine](p, q) for combine, p, q in zip(combiners, a, b, strict=True))
+
+    starts = tuple(identity(combine, array.dtype) for combine, array in zip(combiners, arrays, strict=True))
+    return list(lax.reduce(lax.stop_gradient(arrays), starts, combined, (0,))[:given])
 
 
 def count(mask: jax.Array) -> jax.Array:
@@ -90,19 +119,29 @@ def over_pairs(term: Term, combine: Any, others: Columns, own: Columns) -> jax.A
     The others are padded with rows of +inf, or of the largest integer, which must change nothing.
     """
     n, m = len(others[0]), len(own[0])
+    width = max(_PAIRS_PER_BLOCK // max(n, 1), 64)
 
     def in_strands(column: jax.Array) -> jax.Array:
         top = jnp.inf if jnp.issubdtype(column.dtype, jnp.floating) else np.iinfo(column.dtype).max
         return jnp.pad(column, (0, -n % _STRANDS), constant_values=top).reshape(_STRANDS, -1, 1)
 
-    strands, own = settled(([in_strands(column) for column in others], list(own)))
-
-    def block(own: Columns) -> jax.Array:
-        across = [column[None, :] for column in own]
+    def by_strands(own: Columns) -> jax.Array:
+        strands, across = settled(
+            ([in_strands(column) for column in others], [column[None, :] for column in own])
+        )
         terms = (term([strand[k] for strand in strands], across) for k in range(_STRANDS))
         return fold(combine, settled(functools.reduce(combine, terms)))
 
-    width = max(_PAIRS_PER_BLOCK // max(n, 1), 64)
+    def at_once(own: Columns) -> jax.Array:
+        terms = term(
+            [jnp.asarray(column)[:, None] for column in others],
+            [jnp.asarray(column)[None, :] for column in own],
+        )
+        return fold(combine, terms)
+
+    def block(own: Columns) -> jax.Array:
+        return by_platform(lambda: by_strands(own), lambda: at_once(own))
+
     if m <= width:
         return block(own)
     blocks = [jnp.pad(column, (0, -m % width)).reshape(-1, width) for column in own]
@@ -235,7 +274,7 @@ def rows_of(mask: jax.Array) -> jax.Array:
         so_far = jnp.cumsum(mask, dtype=jnp.int32)
         return invert(jnp.where(mask, so_far - 1, so_far[-1] + indices(n) - so_far))
 
-    return lax.platform_dependent(
+    return by_platform(
         cpu=counted,
         default=lambda: lax.sort(jnp.where(mask, indices(n) - n, indices(n)), is_stable=False) % n,
     )

@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import block_diag, solve_triangular
+from jax.scipy.linalg import block_diag
 
 from jmopso.core.points import divisor
-from jmopso.kernels.pairs import fold, indices
-from jmopso.numerics.linear import solve_symmetric
+from jmopso.kernels.pairs import fold, folds, indices, take
+from jmopso.numerics.linear import inverse_cholesky, solve_lower, solve_symmetric
 
 MOST_DENSE = 200  # variables; a dense solve takes their cube
 _PAIRS_KEPT = 12
@@ -45,19 +45,18 @@ class Dense(NamedTuple):
         turn = change * lax.rsqrt(met) - expected * lax.rsqrt(foreseen)
         return Dense(self.factor + jnp.outer(self.factor @ step * lax.rsqrt(foreseen), turn))
 
-    def kkt(self, rows: jax.Array, corner: Any) -> KKT:
-        hessian = self._matrix()
-        matrix = jnp.block([[hessian, rows.T], [rows, corner]])
+    def kkt(self, scale: jax.Array, rows: jax.Array, corner: Any) -> KKT:
+        """Of `scale` times B."""
+        matrix = jnp.block([[scale * self._matrix(), rows.T], [rows, corner]])
         return KKT(
             lambda w: matrix @ w,
             lambda diagonal, right: solve_symmetric(_plus_diagonal(matrix, diagonal), right),
-            fold(jnp.add, self.factor**2),
+            scale * fold(jnp.add, self.factor**2),
         )
 
-    def stencil(self, diagonal: jax.Array) -> jax.Array:
-        """Triangular rows that are conjugate and of unit length under B plus the diagonal."""
-        lower = lax.linalg.cholesky(_plus_diagonal(self._matrix(), diagonal).T, symmetrize_input=False)
-        return solve_triangular(lower, np.eye(len(lower), dtype=lower.dtype), lower=True)
+    def stencil(self, scale: jax.Array, diagonal: jax.Array) -> jax.Array:
+        """Triangular rows that are conjugate and of unit length under `scale` times B plus the diagonal."""
+        return inverse_cholesky(_plus_diagonal(scale * self._matrix(), diagonal))
 
     @property
     def stencil_shape(self) -> tuple[int, ...]:
@@ -66,12 +65,12 @@ class Dense(NamedTuple):
     @staticmethod
     def steps(stencils: jax.Array, owners: jax.Array, rows: jax.Array) -> jax.Array:
         """Those rows of those stacked stencils."""
-        return stencils[owners, rows]
+        return take(stencils.reshape(-1, stencils.shape[-1]), owners * stencils.shape[1] + rows)
 
     @staticmethod
     def jacobian(stencil: jax.Array, differences: jax.Array) -> jax.Array:
         is_stuck = np.eye(len(stencil), dtype=bool) & (stencil == 0)  # a variable whose range is empty
-        return solve_triangular(jnp.where(is_stuck, 1, stencil), differences, lower=True).T
+        return solve_lower(jnp.where(is_stuck, 1, stencil), differences).T
 
     def _matrix(self) -> jax.Array:
         dtype = self.factor.dtype
@@ -84,24 +83,21 @@ class Level(NamedTuple):
 
     level: jax.Array
 
-    def scaled(self, by: jax.Array) -> "Level":
-        return Level(self.level * by)
-
-    def kkt(self, rows: jax.Array, corner: Any) -> KKT:
-        n = rows.shape[1]
+    def kkt(self, scale: jax.Array, rows: jax.Array, corner: Any) -> KKT:
+        n, level = rows.shape[1], scale * self.level
 
         def times(w: jax.Array) -> jax.Array:
-            return jnp.concatenate([self.level * w[:n] + w[n:] @ rows, rows @ w[:n] + corner @ w[n:]])
+            return jnp.concatenate([level * w[:n] + w[n:] @ rows, rows @ w[:n] + corner @ w[n:]])
 
         def solve(diagonal: jax.Array, right: jax.Array) -> jax.Array:
             """By the Schur complement of the first block, which is diagonal."""
-            pivots = self.level + diagonal[:n]
+            pivots = level + diagonal[:n]
             reduced = rows / pivots[None, :]
             schur = _plus_diagonal(corner - reduced @ rows.T, diagonal[n:])
             rest = solve_symmetric(schur, right[n:] - reduced @ right[:n])
             return jnp.concatenate([(right[:n] - rest @ rows) / pivots, rest])
 
-        return KKT(times, solve, self.level)
+        return KKT(times, solve, level)
 
 
 class Limited(NamedTuple):
@@ -125,24 +121,23 @@ class Limited(NamedTuple):
         changes = jnp.concatenate([self.changes[1:] * self.level, change[None] / length])
         return Limited(level, recent, changes / level)
 
-    def kkt(self, rows: jax.Array, corner: Any) -> KKT:
+    def kkt(self, scale: jax.Array, rows: jax.Array, corner: Any) -> KKT:
         """The low-rank term becomes further rows, whose unknowns are dropped again."""
-        (w, m), n = self._compact(), rows.shape[1]
-        wider = Level(self.level).kkt(
-            jnp.concatenate([rows, jnp.sqrt(self.level) * w]), block_diag(jnp.asarray(corner), m)
-        )
+        (w, m), n, level = self._compact(), rows.shape[1], scale * self.level
+        more = jnp.concatenate([rows, jnp.sqrt(level) * w])
+        wider = Level(self.level).kkt(scale, more, block_diag(jnp.asarray(corner), m))
 
         def times(z: jax.Array) -> jax.Array:
-            return jnp.concatenate([self.times(z[:n]) + z[n:] @ rows, rows @ z[:n] + corner @ z[n:]])
+            return jnp.concatenate([scale * self.times(z[:n]) + z[n:] @ rows, rows @ z[:n] + corner @ z[n:]])
 
         def solve(diagonal: jax.Array, right: jax.Array) -> jax.Array:
             return wider.solve(jnp.pad(diagonal, (0, len(m))), jnp.pad(right, (0, len(m))))[: len(right)]
 
-        return KKT(times, solve, self.level)
+        return KKT(times, solve, level)
 
-    def stencil(self, diagonal: jax.Array) -> jax.Array:
+    def stencil(self, scale: jax.Array, diagonal: jax.Array) -> jax.Array:
         """One step along each axis."""
-        return lax.rsqrt(self.level + diagonal)[None, :]
+        return lax.rsqrt(scale * self.level + diagonal)[None, :]
 
     @property
     def stencil_shape(self) -> tuple[int, ...]:
@@ -176,7 +171,7 @@ def identity(n: int, dtype: Any) -> Any:
 
 def is_finite(hessian: Hessian) -> jax.Array:
     """An update by a step of no length, or by a gradient that overflowed, is not."""
-    return jnp.stack([jnp.isfinite(leaf).all() for leaf in hessian]).all()
+    return jnp.stack([jnp.isfinite(folds((jnp.add, 0 * leaf.ravel()))[0]) for leaf in hessian]).all()
 
 
 def _plus_diagonal(matrix: jax.Array, diagonal: jax.Array) -> jax.Array:
@@ -188,6 +183,6 @@ def _damped(step: jax.Array, change: jax.Array, expected: jax.Array) -> tuple[ja
 
     With it come its product with the step, and that of the expected one.
     """
-    met, foreseen = jnp.stack([change, expected]) @ step
+    met, foreseen = folds((jnp.add, change * step), (jnp.add, expected * step))
     share = jnp.where(met < _DAMPING * foreseen, (1 - _DAMPING) / (1 - met / foreseen), 1)
     return share * change + (1 - share) * expected, jnp.maximum(met, _DAMPING * foreseen), foreseen

@@ -8,6 +8,8 @@ The multipliers are bounded, so constraints that contradict one another still gi
 form one vector w in a box, at a saddle point, which a primal-dual interior-point method finds.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +18,7 @@ import numpy as np
 from jax import lax
 
 from jmopso.core.points import divisor
-from jmopso.kernels.pairs import fold
+from jmopso.kernels.pairs import folds, largest
 from jmopso.numerics.bfgs import Hessian, Level
 from jmopso.numerics.linear import norms
 
@@ -35,15 +37,29 @@ class Linearization(NamedTuple):
     is_equality: Any
 
 
+class Solution(NamedTuple):
+    step: jax.Array
+    multipliers: jax.Array
+    gain: jax.Array  # that the linearisation predicts, with the price of the constraints that it repairs
+
+
 def solve(
-    linear: Linearization, gradient: jax.Array, hessian: Hessian | Level, box: jax.Array, negligible: Any
-) -> tuple[jax.Array, jax.Array]:
-    """The step within the `(2, n)` box, and each row's multiplier. A `negligible` gain may be missed."""
+    linear: Linearization,
+    gradient: jax.Array,
+    hessian: Hessian | Level,
+    box: jax.Array,
+    negligible: Any,
+    is_wanted: Any = True,
+) -> Solution:
+    """For a step within the `(2, n)` box. A `negligible` gain may be missed.
+
+    Unless the solution `is_wanted`, no iteration is made.
+    """
     values, jacobian, n_obj, is_equality = linear
     is_objective, lengths, n = np.arange(len(values)) < n_obj, norms(jacobian), len(gradient)
-    radius, steepest = divisor(fold(jnp.maximum, abs(box).ravel())), divisor(lengths[:n_obj].max())
+    radius, steepest = divisor(folds((jnp.maximum, abs(box).ravel()))[0]), divisor(largest(lengths[:n_obj]))
     unit = jnp.where(is_objective, steepest, divisor(lengths))
-    values = values - jnp.where(is_objective, values[:n_obj].max(), 0)
+    values = values - jnp.where(is_objective, largest(values[:n_obj]), 0)
     # What no step within the box could change counts the same however far off it is.
     values, jacobian = (values / unit / radius).clip(-4 * n**0.5, 2 * n**0.5), jacobian / unit[:, None]
 
@@ -52,19 +68,27 @@ def solve(
     if len(values) > (most := 2 * n + n_obj + 8):
         rows = lax.top_k(jnp.where(is_objective | is_equality, jnp.inf, values), most)[1]
         values, jacobian, is_equality = values[rows], jacobian[rows], jnp.asarray(is_equality)[rows]
-    step, multipliers = _interior_point(
+    step, multipliers, gain = _interior_point(
         Linearization(values, jacobian, n_obj, is_equality),
         gradient / steepest,
-        hessian.scaled(radius / steepest),
+        functools.partial(hessian.kkt, radius / steepest),
         box / radius,
-        negligible / steepest / radius,
+        negligible / (steepest * radius),
+        jnp.where(is_wanted, _MOST_ITERATIONS, 0).astype(radius.dtype),
     )
-    return radius * step, jnp.zeros_like(unit).at[rows].set(multipliers) * steepest / unit
+    if len(multipliers) < len(unit):
+        multipliers = jnp.zeros_like(unit).at[rows].set(multipliers)
+    return Solution(radius * step, multipliers * steepest / unit, gain * steepest * radius)
 
 
 def _interior_point(
-    linear: Linearization, gradient: jax.Array, hessian: Hessian | Level, box: jax.Array, negligible: Any
-) -> tuple[jax.Array, jax.Array]:
+    linear: Linearization,
+    gradient: jax.Array,
+    kkt_of: Callable,
+    box: jax.Array,
+    negligible: Any,
+    most: jax.Array,
+) -> Solution:
     """An iterate has five rows: w, its slacks to the lower and the upper bounds, and those bounds' duals."""
     values, jacobian, n_obj, is_equality = linear
     n, dtype, is_objective = len(gradient), gradient.dtype, np.arange(len(values)) < n_obj
@@ -74,7 +98,7 @@ def _interior_point(
 
     corner = np.zeros((1 + len(values),) * 2, dtype)
     corner[0, 1:] = corner[1:, 0] = -1.0 * is_objective
-    kkt = hessian.kkt(jnp.pad(jacobian, ((1, 0), (0, 0))), corner)
+    kkt = kkt_of(jnp.pad(jacobian, ((1, 0), (0, 0))), corner)
     offset = jnp.concatenate([gradient, np.ones(1, dtype), values])
 
     def newton(carry: tuple) -> tuple:
@@ -91,28 +115,28 @@ def _interior_point(
         slack_change = jnp.stack([change, -change])
         dual_change = (barrier - dual * slack_change) / slack - dual
         shrinking = jnp.maximum(-slack_change / slack, -dual_change / dual)
-        fastest = fold(jnp.maximum, jnp.where(jnp.isfinite(change), shrinking.max(axis=0), jnp.inf))
+        (fastest,) = folds((jnp.maximum, jnp.where(jnp.isfinite(change), largest(shrinking), jnp.inf)))
         length = _TO_BOUNDARY / fastest.clip(min=_TO_BOUNDARY)
         direction = jnp.concatenate([change[None], slack_change, dual_change])
         iterate = jnp.where(length > 0, iterate + length * direction, iterate)
 
         w, gaps = iterate[0], iterate[1] * iterate[3] + iterate[2] * iterate[4]
-        terms = jnp.stack([gaps, sign * offset * w, jnp.where(is_constraint, abs(offset * w), 0)], axis=1)
-        gap, gain, price = fold(jnp.add, terms)
+        terms = gaps, jnp.where(is_multiplier, 0, offset * w), jnp.where(is_constraint, abs(offset * w), 0)
+        gap, gain, price = folds(*((jnp.add, term) for term in terms))
         count = jnp.where(length > 0, count + 1, _MOST_ITERATIONS)
         return iterate, jnp.stack([length, error * (1 - length), count, gap, abs(gain) + price])
 
     def is_rough(carry: tuple) -> jax.Array:
         _, error, count, gap, gain = carry[1]
-        return ~((gap < _ACCURACY * gain + negligible) & (error < _ACCURACY)) & (count < _MOST_ITERATIONS)
+        return ~((gap < _ACCURACY * gain + negligible) & (error < _ACCURACY)) & (count < most)
 
     def joined(of_step: jax.Array, of_t: float, of_multipliers: Any) -> jax.Array:
         return jnp.concatenate([of_step, np.full(1, of_t, dtype), of_multipliers.astype(dtype)])
 
-    largest, far = np.full(len(values), _LARGEST_MULTIPLIER, dtype), 100 * n**0.5  # t never gets so far
-    lower = joined(box[0] - 1e-6, -far, jnp.where(is_equality, -largest, 0))
-    upper = joined(box[1] + 1e-6, far, largest)
+    bound, far = np.full(len(values), _LARGEST_MULTIPLIER, dtype), 100 * n**0.5  # t never gets so far
+    lower = joined(box[0] - 1e-6, -far, jnp.where(is_equality, -bound, 0))
+    upper = joined(box[1] + 1e-6, far, bound)
     w = joined((box[0] + box[1]) / 2, 0, jnp.where(is_objective, 1 / n_obj, jnp.where(is_equality, 0.0, 1)))
     first = jnp.stack([w, w - lower, upper - w, 0.1 / (w - lower), 0.1 / (upper - w)])
-    w = lax.while_loop(is_rough, newton, (first, np.array([1, 1, 0, 0.2 * len(w), 0], dtype)))[0][0]
-    return w[:n].clip(*box), w[n + 1 :]
+    (w, *_), status = lax.while_loop(is_rough, newton, (first, np.array([1, 1, 0, 0.2 * len(w), 0], dtype)))
+    return Solution(w[:n].clip(*box), w[n + 1 :], status[-1])

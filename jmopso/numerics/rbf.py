@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jmopso.core.points import divisor
 from jmopso.core.space import Space
+from jmopso.kernels.pairs import folds, take
 from jmopso.numerics.features import features
 
 _MOST_LINEAR_TERMS = 120
@@ -25,11 +26,13 @@ def fitted(x: jax.Array, outputs: jax.Array, space: Space) -> Callable[[jax.Arra
     """Rows of `outputs` are infinite if they are unused, and NaN if their evaluation failed."""
     known, has_failed = jnp.isfinite(outputs).all(axis=1, keepdims=True), jnp.isnan(outputs[:, :1])
     used, sites = known.astype(x.dtype), features(x, space)
-    count = divisor(used.sum())
-    centre = (sites * used).sum(axis=0, keepdims=True) / count
-    radius = divisor(jnp.sqrt(jnp.sum((sites - centre) ** 2 * used) / count))
-    sites, values = (sites - centre) / radius, jnp.where(known, _capped(outputs, space.n_obj), 0)
-    level = values.sum(axis=0, keepdims=True) / count
+    # Sums over the points are products, since XLA makes three kernels of a long reduction.
+    count = divisor(folds((jnp.add, used[:, 0]))[0])
+    mean = used.T / count
+    sites -= (centre := mean @ sites)
+    radius = divisor(jnp.sqrt((mean @ sites**2).sum()))
+    sites, values = sites / radius, jnp.where(known, _capped(outputs, space.n_obj, count), 0)
+    level = mean @ values
 
     def tail(u: jax.Array) -> jax.Array:
         return jnp.concatenate(
@@ -42,15 +45,17 @@ def fitted(x: jax.Array, outputs: jax.Array, space: Space) -> Callable[[jax.Arra
     targets = jnp.pad((values - level) * used, ((0, terms.shape[1]), (0, 0)))
     weights = jnp.linalg.solve(system, targets)
     # Read as a Gaussian process, the variance grows by about this for each cubed distance from the data.
-    roughness = (weights * targets).sum(axis=0, keepdims=True).clip(min=0) / count
+    roughness = folds((jnp.add, weights * targets))[0][None, :].clip(min=0) / count
 
     def predict(x: jax.Array) -> Prediction:
         u = (features(x, space) - centre) / radius
         apart = _distances(u, sites)
-        to_known, to_failed = (jnp.where(rows.T, apart, jnp.inf).min(axis=1) for rows in (known, has_failed))
+        to_known, to_failed = folds(
+            *((jnp.minimum, jnp.where(rows, apart.T, jnp.inf)) for rows in (known, has_failed))
+        )
         return Prediction(
             mean=level + jnp.concatenate([apart**3, tail(u)], axis=1) @ weights,
-            deviation=jnp.sqrt(roughness * jnp.where(known.any(), to_known, 0)[:, None] ** 3),
+            deviation=jnp.sqrt(roughness * jnp.where(to_known < jnp.inf, to_known, 0)[:, None] ** 3),
             nearest=jnp.minimum(to_known, to_failed) * radius,
             may_fail=to_failed < to_known,
         )
@@ -58,11 +63,11 @@ def fitted(x: jax.Array, outputs: jax.Array, space: Space) -> Callable[[jax.Arra
     return predict
 
 
-def _capped(outputs: jax.Array, n_obj: int) -> jax.Array:
+def _capped(outputs: jax.Array, n_obj: int, count: jax.Array) -> jax.Array:
     """So that a few dreadful values do not bend the fit among the good ones."""
     f = jnp.where(jnp.isfinite(outputs[:, :n_obj]), outputs[:, :n_obj], jnp.inf)
-    ordered, middle = jnp.sort(f, axis=0), jnp.isfinite(f[:, 0]).sum(dtype=jnp.int32) // 2
-    best, median = ordered[0], ordered[middle]
+    ordered = jax.lax.sort(f, dimension=0, is_stable=False)
+    best, median = ordered[0], take(ordered, (count / 2).astype(jnp.int32))
     cap = jnp.where(median > best, best + _CAP * (median - best), jnp.inf)
     return outputs.at[:, :n_obj].set(jnp.minimum(f, cap[None, :]))
 

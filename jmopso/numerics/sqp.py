@@ -16,7 +16,7 @@ import numpy as np
 from jmopso._jax.compiler import either
 from jmopso.core.points import divisor
 from jmopso.core.space import Space
-from jmopso.kernels.pairs import fold
+from jmopso.kernels.pairs import fold, folds, largest, total
 from jmopso.numerics import bfgs, qp
 from jmopso.numerics.features import columns
 from jmopso.numerics.linear import norms
@@ -63,27 +63,24 @@ class SQP(NamedTuple):
     def with_reference(self, reference: jax.Array, span: jax.Array) -> "SQP":
         """It takes its Hessian and its multipliers along, in the new units."""
         weights = self.multipliers[: len(span)] * self.span
-        total, converted = sum(weights), sum(weights * self.span / span)
-        units = jnp.where(total > 0, converted / total, 1)
+        units = jnp.where(total(weights) > 0, total(weights * self.span / span) / total(weights), 1)
         hessian, multipliers = self.hessian.scaled(units), self.multipliers * units
         return self._replace(hessian=hessian, multipliers=multipliers, reference=reference, span=span)
 
     def with_step(self, space: Space) -> "SQP":
-        """With its next target and multipliers, from the quadratic program."""
+        """With its next target and multipliers, from the quadratic program, unless it has converged."""
         linear, real, width = self._linearized(space), reals(space), divisor(space.width[0])
         box = ((jnp.concatenate([space.lower, space.upper]) - self.x[None, :]) / width[None, :])[:, real]
-        gradient = AUGMENTATION * sum(linear.jacobian[: space.n_obj])
-        step, multipliers = qp.solve(
-            linear, gradient, self.hessian, box.clip(-self.radius, self.radius), NEGLIGIBLE / 100
-        )
+        gradient = AUGMENTATION * total(linear.jacobian[: space.n_obj])
+        box, goes_on = box.clip(-self.radius, self.radius), ~self.has_converged
+        step, multipliers, gain = qp.solve(linear, gradient, self.hessian, box, NEGLIGIBLE / 100, goes_on)
         augmentation = (AUGMENTATION * (np.arange(len(multipliers)) < space.n_obj)).astype(step.dtype)
-        after = self._replace(
+        return self._replace(
             target=space.clip((self.x + widened(step, space) * width)[None])[0],
-            multipliers=(multipliers + augmentation) / self._units(),
+            multipliers=jnp.where(goes_on, (multipliers + augmentation) / self._units(), self.multipliers),
             is_restart=jnp.bool_(False),
+            pace=jnp.where(gain > NEGLIGIBLE, self.pace, 0),
         )
-        merit = after._merit(jnp.stack([self.values + self.jacobian @ step, self.values]), step, space)
-        return after._replace(pace=jnp.where(-merit[0] > NEGLIGIBLE, self.pace, 0))
 
     def along(self, share: jax.Array, space: Space) -> jax.Array:
         """A row for each share of its step."""
@@ -100,7 +97,7 @@ class SQP(NamedTuple):
         inward = jnp.where(x - lower < upper - x, 1, -1).astype(x.dtype)
         shortest = 16 * eps * (abs(x) / width + 1)
         widest = (jnp.minimum(x - lower, upper - x) / width).clip(_WIDEST_PROBE / 10, _WIDEST_PROBE)
-        steps = self.hessian.scaled(1 / curvature).stencil(widest[0] ** -2)
+        steps = self.hessian.stencil(1 / curvature, widest[0] ** -2)
         is_own = np.eye(x.size, dtype=bool) if len(steps) > 1 else True
         steps = jnp.where(jnp.isfinite(steps), steps, 0) * (inward.T if len(steps) > 1 else inward)
         steps = jnp.where(is_own, inward * jnp.maximum(abs(steps), shortest), steps)
@@ -111,20 +108,25 @@ class SQP(NamedTuple):
         step = ((self.target - self.x) / divisor(space.width[0]))[reals(space)]
         jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, self.jacobian)
         values = jnp.concatenate([values, self.values[None]])
-        merit = self._merit(values, step, space)
+        squared, longest = folds((jnp.add, step**2), (jnp.maximum, abs(step)))
+        merit = self._merit(values, divisor(jnp.sqrt(squared)), space)
         best = jnp.where(self.is_restart, 0, jnp.where(jnp.isfinite(merit), merit, jnp.inf).argmin())
         share, gain = jnp.asarray([*LINE, 0], step.dtype)[best], -merit[best]
 
         # At a kink, the gradients of its two sides are mixed so as to be level along the step.
-        gradients = self.multipliers @ jnp.stack([self.jacobian, jacobian - self.jacobian])
-        before, turn = gradients @ step
+        gradient, change = folds(
+            *(
+                (jnp.add, self.multipliers[:, None] * rows)
+                for rows in (self.jacobian, jacobian - self.jacobian)
+            )
+        )
+        before, turn = folds((jnp.add, gradient * step), (jnp.add, change * step))
         level = jnp.where(turn != 0, -before / turn, 0).clip(0, 1)
         blend = jnp.where((level > _KINK * share) & (before + turn > 0), level, share)
 
         flatter = self.hessian.scaled(1 / share.clip(min=1))  # if the step was too short
-        learned = flatter.updated(step, gradients[1])
+        learned = flatter.updated(step, change)
         is_sound = bfgs.is_finite(learned) & self.multipliers.any()
-        longest = fold(jnp.maximum, abs(step))
         radius = jnp.where(share < 1, 0, self.radius).clip(min=2 * share.clip(min=1) * longest)
         return self._replace(
             x=jnp.where(share > 0, self.along(share[None], space)[0], self.x),
@@ -152,7 +154,7 @@ class SQP(NamedTuple):
         """Of each row of values, less that of its own."""
         return fold(jnp.add, ((values - self.values[None, :]) * self.multipliers[None, :]).T)
 
-    def _merit(self, values: jax.Array, step: jax.Array, space: Space) -> jax.Array:
+    def _merit(self, values: jax.Array, length: jax.Array, space: Space) -> jax.Array:
         """The augmented Lagrangian of each row of values, less that of the last row, which is its own.
 
         The penalty is on the squared distance to the constraints, over the step's length. So it is exact
@@ -160,14 +162,13 @@ class SQP(NamedTuple):
         """
         m, linear, z = space.n_obj, self._linearized(space), self._scaled(values)
         lengths, weights = norms(linear.jacobian), self.multipliers[:m] * self.span - AUGMENTATION
-        steepest = divisor(lengths[:m].max())
+        steepest = divisor(largest(lengths[:m]))
         price = jnp.maximum(steepest, fold(jnp.maximum, abs(self.multipliers) * self._units() * lengths))
-        behind = (z[:, :m].max(axis=1, keepdims=True) - z[:, :m]).clip(max=10)
-        imbalance = sum((weights[None, :] * behind).T) / steepest
+        behind = (largest(z.T[:m])[:, None] - z[:, :m]).clip(max=10)
+        imbalance = total((weights[None, :] * behind).T) / steepest
         excess = jnp.where(linear.is_equality[None, :], z, z.clip(min=0))
         distance = (excess / divisor(lengths)[None, :])[:, m:]
         penalty = imbalance**2 + (fold(jnp.add, distance.T**2) if distance.size else 0)
-        length = divisor(jnp.sqrt(fold(jnp.add, step**2)))
         return self._lagrangian(values) + price * (penalty - penalty[-1]) / length
 
 

@@ -51,7 +51,7 @@ def thin(
     if f.shape[1] == 2:
         return archives.thin(f, front, surplus, functools.partial(areas, scaled))[0]
     if f.shape[1] > 3:
-        return _in_rounds(functools.partial(_assess_by_rays, scaled, spared), front, surplus)
+        return _in_rounds(functools.partial(assess_by_rays, scaled, spared), front, surplus)
     if not exact:
         return _ever_fewer(functools.partial(corners.assess, REFERENCE), scaled, front, surplus)
     order, position = pairs.order_and_positions(scaled[:, 2], scaled[:, 0])
@@ -165,7 +165,7 @@ def _rays(number: int, n_obj: int) -> np.ndarray:
     return rays / np.linalg.norm(rays, axis=1, keepdims=True)
 
 
-def _assess_by_rays(f: jax.Array, spared: jax.Array | None, kept: jax.Array) -> tuple[jax.Array, jax.Array]:
+def assess_by_rays(f: jax.Array, spared: jax.Array | None, kept: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Estimated contributions, in polar form about the reference point.
 
     Along each ray, the point whose box reaches farthest owns the stretch beyond the runner-up's box.

@@ -10,7 +10,7 @@ from jax import lax
 from jmopso.core.points import Points, divisor
 from jmopso.core.space import Space
 from jmopso.kernels import pairs
-from jmopso.kernels.pairs import columns, indices, settled
+from jmopso.kernels.pairs import columns, indices
 from jmopso.parts.elite import Members
 
 PASSED_OVER = 8  # taken off a score, to put it below all others
@@ -19,6 +19,8 @@ PASSED_OVER = 8  # taken off a score, to put it below all others
 def candidates(x: jax.Array, outputs: jax.Array, space: Space, slack: Any = 0) -> Points:
     """Points whose expected objectives, constraints and equalities are `outputs`."""
     f, values = jnp.split(outputs, [space.n_obj], axis=1)
+    if not values.size:
+        return Points(x, f, jnp.zeros(len(x), f.dtype))
     is_equality = (indices(values.shape[1]) >= space.traits.n_constraints)[None, :]
     excess = jnp.where(is_equality, abs(values) - space.tolerance, values)
     # A constraint that is met exactly must not fail by the surrogate's rounding.
@@ -35,25 +37,28 @@ def gains(candidates: Points, members: Points, span: jax.Array) -> jax.Array:
         return (2 + functools.reduce(jnp.maximum, (p - q for p, q in zip(a, b, strict=True)))).clip(1, 3)
 
     gain = pairs.least(lead, [jnp.where(rivals, column, jnp.inf) for column in theirs], own) - 2
-    excess = candidates.violation / divisor(candidates.violation.max())
+    excess = candidates.violation / divisor(pairs.folds((jnp.maximum, candidates.violation))[0])
     return jnp.nan_to_num(jnp.where(candidates.violation > 0, -2 - excess, gain), nan=-3)
 
 
-def front_gains(new: Points, members: Members) -> jax.Array:
+def front_gains(new: Points, members: Members, span: jax.Array) -> jax.Array:
     """How far each row takes the front on: past a member, or into a gap that a full front would not have.
 
     While no member is feasible, the share of the least violation that it removes.
     """
-    points, span, n_obj = members.points, members.scale[1], new.f.shape[1]
-    front = points.only(members.rank == 0)
+    points, n_obj = members.points, new.f.shape[1]
     spacing = points.size ** (-1 / max(n_obj - 1, 1))
-    lead = gains(new, front, span) - spacing / 2
     margins = [
-        p[:, None] - q[None, :] for p, q in zip(columns(front.f / span), columns(new.f / span), strict=True)
+        (p[:, None] - q[None, :]) * unit
+        for p, q, unit in zip(columns(points.f), columns(new.f), 1 / span.ravel(), strict=True)
     ]
-    past = settled(jnp.where(front.finite[:, None], functools.reduce(jnp.minimum, margins), 0))
-    gain = jnp.where(new.violation == 0, jnp.maximum(lead, pairs.fold(jnp.maximum, past)), 0)
-    least = points.violation.min()
+    is_rival = ((members.rank == 0) & (points.violation == 0))[:, None]
+    lead, past, least = pairs.folds(
+        (jnp.minimum, jnp.where(is_rival, pairs.largest(margins), 1)),
+        (jnp.maximum, jnp.where(is_rival, pairs.smallest(margins), 0)),
+        (jnp.minimum, jnp.broadcast_to(points.violation[:, None], margins[0].shape)),
+    )
+    gain = jnp.where(new.violation == 0, jnp.maximum(lead.clip(max=1) - spacing / 2, past), 0)
     return jnp.where(new.finite, jnp.where(least > 0, 1 - new.violation / least, gain), 0).clip(min=0)
 
 
@@ -83,7 +88,7 @@ def best_set(
 
     def pick(turn: jax.Array, carry: tuple) -> tuple:
         score, picks = carry
-        row = pairs.first_largest(score)
+        row = lax.argmax(score, 0, jnp.int32)
         lead = functools.reduce(jnp.maximum, (column[row] - column for column in f))
         score = jnp.minimum(score, lead.clip(min=-1))
         score = jnp.where(hashes != hashes[row], score, score - PASSED_OVER)

@@ -41,7 +41,7 @@ def rule(default: str | None, options: Iterable[str] = ()) -> Any:
     return _setting(default, _read_rule, tuple(options), static=True)
 
 
-def switch(default: bool) -> Any:
+def switch(default: bool | None) -> Any:
     """A static flag."""
     return _setting(default, checks.flag, static=True)
 

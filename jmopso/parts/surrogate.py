@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jmopso.core.space import Space
 from jmopso.kernels import pairs
@@ -26,20 +27,30 @@ class Training(NamedTuple):
     x: jax.Array
     outputs: jax.Array  # infinite in an unused row, and NaN in one that failed
 
+    @classmethod
+    def begin(cls, most: int, n_var: int, n_values: int, dtype: Any) -> "Training":
+        """In NumPy arrays, with room for two steps of `most` points unless that is very many."""
+        kept = max(POINTS_KEPT, 2 * min(most, POINTS_KEPT))
+        arrays: Any = np.zeros((kept, n_var), dtype), np.full((kept, n_values), np.inf, dtype)
+        return cls(*arrays)
+
     def record(self, new: Members, has_failed: Any, space: Space) -> "Training":
         x = jnp.concatenate([space.snap(new.points.x), self.x])
         outputs = jnp.where(jnp.reshape(has_failed, (-1, 1)), jnp.nan, new.outputs)
         outputs = jnp.concatenate([outputs, self.outputs])
-        return Training(*take((x, outputs), pairs.rows_of(outputs[:, 0] != jnp.inf)[: len(self.x)]))
+        own = indices(len(x))
+        rows = jax.lax.sort(jnp.where(outputs[:, 0] != jnp.inf, own - len(x), own), is_stable=False)
+        rows = jnp.where(rows < 0, rows + len(x), rows)
+        return Training(*take((x, outputs), rows[: len(self.x)]))
 
     def screen(
-        self, draws: Draws, members: Members, most: int, count: Any, seen: Any, space: Space
+        self, draws: Draws, members: Members, span: jax.Array, most: int, count: Any, seen: Any, space: Space
     ) -> jax.Array:
         """`most` rows, of which the first `count` are offspring of the `members`, which go by rank.
 
         Those that are predicted to gain come first, and then those whose lower confidence bound would.
         """
-        predict, span = rbf.fitted(self.x, self.outputs, space), members.scale[1]
+        predict = rbf.fitted(self.x, self.outputs, space)
         size, series = max(_OFFSPRING, 4 * most), draws.series()
         parents, a, b = take(members.points.x, _leading(draws, members, size))
         most, count = max(most, _SURVIVORS), jnp.maximum(count, _SURVIVORS)
@@ -61,20 +72,18 @@ class Training(NamedTuple):
 
 def _leading(draws: Draws, members: Members, rows: int) -> jax.Array:
     """`(3, rows)` members: a parent from the first front or the best few, and two rivals from more."""
-    finite, best = (
-        pairs.count(members.points.finite),
-        pairs.count(members.points.finite & (members.rank == 0)),
-    )
+    flags = members.points.finite, members.points.finite & (members.rank == 0)
+    finite, best = pairs.folds(*((jnp.add, each.astype(jnp.int32)) for each in flags))
     fewest = jnp.array([[_FEWEST_PARENTS], [_FEWEST_RIVALS], [_FEWEST_RIVALS]], jnp.int32)
-    return below(fewest.clip(min=best).clip(max=finite), draws.uniform((3, rows)))
+    return pairs.settled(below(fewest.clip(min=best).clip(max=finite), draws.uniform((3, rows))))
 
 
 def _offspring(draws: Draws, x: jax.Array, a: jax.Array, b: jax.Array, space: Space) -> jax.Array:
     """An offspring of each row: toward a rival or along the rivals' difference, plus a step of any scale."""
-    kind, pull, share, scale, boldness = draws.uniforms(5, (len(x), 1))
+    kind, pull, share, scale, boldness, which = pairs.settled(draws.uniform((6, len(x), 1)))
     chance, u, v = draws.uniforms(3, x.shape)
     drift = jnp.where(kind < 0.3, pull * (a - x), jnp.where(kind < 0.5, pull * (a - b), 0))
-    changes = (chance < share**2) | one_variable(draws.uniform((len(x),)), space.n_var)
+    changes = (chance < share**2) | one_variable(which[:, 0], space.n_var)
     step = 0.5 * 0.02**scale * (u + v - 1) * space.width
     child = space.clip(x + drift + jnp.where(changes, step, 0))
     return discrete_moves.varied(draws, child, x, a, space, boldness**6) if space.layout.integer else child

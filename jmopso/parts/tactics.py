@@ -1,4 +1,4 @@
-"""The default's parts in forms to build your own algorithm from. Each is a pytree whose fields are private.
+"""Parts of an earlier default, kept for algorithms that are built on them. Their fields are private.
 
 `begin` makes one, `learned` takes in a step's points, and `proposed` gives rows to evaluate.
 """
@@ -14,17 +14,19 @@ from jmopso.core import evaluation
 from jmopso.core.limits import free_limits
 from jmopso.core.points import Points, divisor
 from jmopso.core.problem import Traits
-from jmopso.core.request import Request
 from jmopso.core.space import Space
 from jmopso.core.state import State
 from jmopso.kernels.draws import Draws
 from jmopso.kernels.pairs import indices, take
 from jmopso.numerics.projection import inside, project
 from jmopso.parts import discrete, elite, reference_points, survival
+from jmopso.parts._frozen.averages import Averages
+from jmopso.parts._frozen.model import Model, Sample
+from jmopso.parts._frozen.relaxed import Relaxed
+from jmopso.parts._frozen.rounds import Round
+from jmopso.parts._frozen.rows import Batch, Outcome
+from jmopso.parts._frozen.walkers import Walkers
 from jmopso.parts.additive import Additive
-from jmopso.parts.default import Averages, Batch, Model, Outcome, Sample, Walkers
-from jmopso.parts.default.breeding import Relaxed
-from jmopso.parts.default.rounds import Round
 from jmopso.parts.elite import Members
 
 __all__ = [
@@ -132,7 +134,7 @@ class Radial(NamedTuple):
         rows, seen = len(self.model.is_own), discrete and discrete.seen
         x = self.model.picks(draws, members, rows, seen, state.space)
         x = projected(draws, state, x, members.take(jnp.zeros(rows, jnp.int32)), trend)
-        return self.sample.proposed(_batch(x), members, state, draws)[0].x, self
+        return self.sample.proposed(Batch(x), members, state, draws)[0].x, self
 
 
 class Ends(NamedTuple):
@@ -176,7 +178,7 @@ class Probes(NamedTuple):
 
     @classmethod
     def begin(cls, x: jax.Array, space: Space) -> "Probes":
-        walkers = Walkers.begin(Members.empty(x, _bare(space)), len(x), _bare(space), count=1)
+        walkers = Walkers.begin(x, _bare(space))
         return cls(walkers, indices(len(x)), jnp.bool_(False))
 
     def proposed(self, draws: Draws, state: State, members: Members, rows: int) -> tuple[jax.Array, Any, Any]:
@@ -184,15 +186,14 @@ class Probes(NamedTuple):
         state, members = dataclasses.replace(state, space=_bare(state.space)), members._replace(values=None)
         x = members.points.x[indices(rows) % members.points.size]
         x = state.space.clip(x + elite.jumps(draws, jnp.ones(rows, bool), state.space, 0 * state.progress))
-        batch, walkers = self.walkers.proposed(_batch(x)._replace(elite=members), members, state, draws)
-        is_early = walkers.stage < Round.of(rows, state.space, 1).steps - 1
+        batch, walkers = self.walkers.proposed(Batch(x), members, state)
+        is_early = walkers.stage < Round.of(rows, state.space).steps - 1
         return batch.x, walkers.is_out, self._replace(walkers=walkers, is_early=is_early)
 
     def learned(self, state: State, new: Points, members: Members) -> Any:
         """From its rows, and the members that they are about to compete with."""
-        state = dataclasses.replace(state, space=_bare(state.space))
         outcome = _outcome(new, members._replace(values=None))
-        return self._replace(walkers=self.walkers.learned(outcome, state)[1])
+        return self._replace(walkers=self.walkers.learned(outcome, _bare(state.space)))
 
 
 class Newton(Probes):
@@ -273,7 +274,7 @@ class Noise(NamedTuple):
         self, draws: Draws, state: State, x: jax.Array, members: Members
     ) -> tuple[jax.Array, "Noise"]:
         """The step's rows: the moves `x`, or those of another task."""
-        batch, averages = self.averages.proposed(_batch(x), members, state, draws)
+        batch, averages = self.averages.proposed(Batch(x), members, state, draws)
         return batch.x, Noise(averages)
 
     def learned(self, state: State, new: Points, old: Members, members: Members) -> tuple[Members, "Noise"]:
@@ -283,17 +284,8 @@ class Noise(NamedTuple):
         return either(task.repeats | task.measures, averaged, members), Noise(averages)
 
 
-def _batch(x: jax.Array) -> Batch:
-    every = jnp.ones(len(x), bool)
-    return Batch(x, Request(every), every)
-
-
 def _outcome(new: Points, members: Members) -> Outcome:
-    born, none = (
-        Members(new, jnp.zeros_like(new.x), jnp.zeros(new.size, jnp.int32)),
-        jnp.zeros(new.size, bool),
-    )
-    return Outcome(born, members, Request(none), none)
+    return Outcome(Members(new, jnp.zeros_like(new.x), jnp.zeros(new.size, jnp.int32)), members)
 
 
 def _bare(space: Space) -> Space:

@@ -17,12 +17,13 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jmopso._jax import programs
 from jmopso._jax.settings import default_devices, jax_setting
 from jmopso.algorithms.protocol import memory_needed
-from jmopso.algorithms.stepping import is_own
+from jmopso.algorithms.stepping import has_phases, is_own
 from jmopso.core import checks
 from jmopso.core.problem import Problem
 from jmopso.core.result import Result
+from jmopso.core.state import UNLIMITED
 from jmopso.host.evaluator import HostEvaluator
-from jmopso.run import loop, stepwise
+from jmopso.run import loop, stepwise, together
 from jmopso.run.loop import Carry, Plan
 
 _SHARE_OF_MEMORY = 0.5
@@ -32,6 +33,8 @@ _SEEDS_A_CALL, _SMALL = 8, 20_000
 _WORTH_SPLITTING = 200_000
 # Fewer steps than this, over all seeds, lose less to Python than compiling one program would take.
 _WORTH_FUSING = 5_000
+# Fewer take the pieces of the default under a second, which is no reason to compile them as one.
+_WORTH_BLOCKS = 1_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,21 +65,31 @@ def engine(
         return on_devices(plan, problem, seeds, available, vectorize=not on_cpu, most=most)
     place = functools.partial(jax.device_put, device=available[0])
     workers = 1 if host or jax_setting("jax_disable_jit") else min(cores(), seeds)
-    plan = place(plan)
-    is_apart = is_own(plan.algorithm) and seeds * int(plan.budget.steps) < _WORTH_FUSING
+    plan = place(dataclasses.replace(plan, is_timed=False))  # only an accelerator's program depends on that
+    steps = seeds * int(plan.budget.steps)
+    is_apart = is_own(plan.algorithm) and steps < _WORTH_FUSING
     if not (host or is_apart) and seeds >= 2 * _SEEDS_A_CALL * workers and numbers <= _SMALL:
         count = workers * -(-seeds // (_SEEDS_A_CALL * workers))
         groups = np.array_split(np.arange(seeds), count)
-        return _in_blocks(plan, place(problem), groups, _SEEDS_A_CALL, _looped, place, workers)
+        return _in_blocks(plan, place(problem), groups, _SEEDS_A_CALL, _looped, place, workers, _advance)
 
-    blocks, finish = list(range(seeds)), functools.partial(_finish, plan)
+    splits = workers < cores() and numbers > _WORTH_SPLITTING
+    is_plain = is_apart and has_phases(plan.algorithm) and not (host or splits or plan.stops or plan.record)
+    if is_plain and seeds >= together.WIDTH and steps >= _WORTH_BLOCKS:
+        groups, problem = np.array_split(np.arange(seeds), -(-seeds // together.WIDTH)), place(problem)
+        blocks_of_seeds = _in_blocks(plan, problem, groups, together.WIDTH, _looped, place, workers, _advance)
+        advance, prepare = (
+            functools.partial(each, plan, problem) for each in (together.advance, together.prepare)
+        )
+        return dataclasses.replace(blocks_of_seeds, advance=advance, prepare=prepare)
+
+    blocks, finish = list(range(seeds)), functools.partial(stepwise.finish, plan)
     if host:
-        advance = functools.partial(stepwise.advance, plan, side := stepwise.HostSide(plan, host))
+        advance = functools.partial(stepwise.advance, plan, side := stepwise.HostSide(plan, host), None)
         return Engine(blocks, side.begin, advance, functools.partial(side.finish, finish), place, host=host)
     begin, problem = functools.partial(loop.begin, plan), place(problem)
-    splits = workers < cores() and numbers > _WORTH_SPLITTING
     if is_apart and not splits:
-        advance = functools.partial(stepwise.advance, plan, stepwise.side_of(problem))
+        advance = functools.partial(stepwise.advance, plan, stepwise.side_of(problem), {})
         prepare = functools.partial(stepwise.prepare, plan, problem)
         return Engine(blocks, begin, advance, finish, place, workers, prepare=prepare)
     return Engine(blocks, begin, functools.partial(_fused(splits), plan, problem), finish, place, workers)
@@ -93,6 +106,7 @@ def on_devices(
 ) -> Engine:
     """Blocks of at most `most` seeds, and no more than the compiled program says will fit."""
     mesh, count = Mesh(np.array(available), ("seeds",)), len(available)
+    advance = _burst if vectorize and plan.is_fixed else _advance
     plan, problem = jax.device_put((plan, problem), NamedSharding(mesh, PartitionSpec()))
     place = functools.partial(jax.device_put, device=NamedSharding(mesh, PartitionSpec("seeds")))
     over_seeds, limit = functools.partial(_sharded, mesh, vectorize), _SHARE_OF_MEMORY * checks.memory_limit()
@@ -103,14 +117,16 @@ def on_devices(
         blocks = np.array_split(np.arange(seeds), -(-seeds // (each * count)))
         each = -(-len(blocks[0]) // count)
         try:
-            needed = _bytes_on_a_device(over_seeds, plan, problem, each * count, place.keywords["device"])
+            needed = _bytes_on_a_device(
+                over_seeds(advance), plan, problem, each * count, place.keywords["device"]
+            )
         except Exception as error:  # the compiler tries kernels on arrays of their full size
             if each == 1 or not is_out_of_memory(error):
                 raise
             each //= 2
             continue
         if needed <= limit or each == 1:
-            engine = _in_blocks(plan, problem, blocks, each * count, over_seeds, place, 1)
+            engine = _in_blocks(plan, problem, blocks, each * count, over_seeds, place, 1, advance)
             return dataclasses.replace(engine, fewer=each * count // 2 if each > 1 else None)
         each = max(min(int(each * limit / needed), each - 1), 1)
 
@@ -121,11 +137,11 @@ def is_out_of_memory(error: Exception) -> bool:
     return isinstance(error, MemoryError) or (is_from_xla and any(s in str(error).lower() for s in signs))
 
 
-def _bytes_on_a_device(over_seeds: Callable, plan: Plan, problem: Problem, width: int, sharding: Any) -> int:
+def _bytes_on_a_device(program: Any, plan: Plan, problem: Problem, width: int, sharding: Any) -> int:
     """By XLA's analysis of the stepping program, so the objectives' arrays and the history count too."""
     one = jax.eval_shape(loop.begin, plan, np.zeros(4, np.uint32))
     carry = jax.tree.map(lambda a: jax.ShapeDtypeStruct((width, *a.shape), a.dtype, sharding=sharding), one)
-    use = over_seeds(_advance).compiled((plan, problem), (carry, np.zeros(width, np.int32))).memory_analysis()
+    use = program.compiled((plan, problem), (carry, np.zeros(width, np.int32))).memory_analysis()
     return use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes if use else 0
 
 
@@ -137,15 +153,25 @@ def _in_blocks(
     over_seeds: Callable,
     place: Callable,
     workers: int,
+    function: Callable,
 ) -> Engine:
     """Each block is padded to `width` seeds, so that one program serves them all. Padding makes no step."""
-    begin, advance, finish = map(over_seeds, _PROGRAMS)
+    begin, advance, finish = map(over_seeds, (loop.begin, function, loop.finish))
 
     def padded(tree: Any) -> Any:
         return place(jax.tree.map(lambda leaf: leaf[np.arange(width) % len(leaf)], tree))
 
     def advance_block(carry: Carry, until: np.ndarray) -> tuple[Carry, Any]:
-        return advance((plan, problem), (carry, np.pad(until, (0, width - len(until)))))
+        calls = 1
+        if function is _burst and until.any():  # whole bursts, sent one after another with no wait between
+            first = int(np.asarray(carry.state.step)[: len(until)].min())
+            calls = max(-(-(min(int(until.max()), int(plan.budget.steps)) - first) // loop.BURST), 1)
+            if first:  # the first step goes alone, to show early whether the block fits
+                until = np.full_like(until, min(first + calls * loop.BURST, UNLIMITED))
+        limits = np.pad(until, (0, width - len(until)))
+        for _ in range(calls):
+            carry, running = advance((plan, problem), (carry, limits))
+        return carry, running
 
     return Engine(
         blocks,
@@ -162,8 +188,11 @@ def _advance(plan: Plan, problem: Problem, carry: Carry, until: Any) -> tuple[Ca
     return carry, loop.is_running(plan, carry)
 
 
-_PROGRAMS = (loop.begin, _advance, loop.finish)
-_finish = programs.Program(loop.finish)
+def _burst(plan: Plan, problem: Problem, carry: Carry, until: Any) -> tuple[Carry, jax.Array]:
+    carry = loop.burst(plan, problem, carry, until)
+    return carry, loop.is_running(plan, carry)
+
+
 _fused = functools.cache(functools.partial(programs.Program, _advance))
 
 

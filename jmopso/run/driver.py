@@ -56,6 +56,8 @@ class Driver:
     ) -> Snapshot:
         """An exception, Ctrl-C too, leaves the work so far saved, and in `last`."""
         self._compile()
+        if self._report:
+            self._report([], 0)
         deadline = time.monotonic() + (math.inf if seconds is None else seconds)
         if self._engine.host:
             self._engine.host.deadline = deadline

@@ -95,11 +95,12 @@ class Job:
     def plan(self, limits: Limits, start: Start | None) -> Plan:
         algorithm, record = self._algorithm, self._record
         given = 0 if start is None else algorithm.size if has_tracer(start.given) else int(start.given.sum())
-        algorithm = algorithm.fitted(self._problem, None if limits.steps else limits.evaluations, given)
-        budget = limits.budget(algorithm, self._problem)
+        algorithm, budget = limits.planned(algorithm, self._problem, given)
         records = 0 if record is None else -(-int(budget.steps) // record.every)
         space = Space.of(self._problem)
-        return Plan(algorithm, space, budget, start, self._stops, record, records)
+        return Plan(
+            algorithm, space, budget, start, self._stops, record, records, is_timed=self._seconds is not None
+        )
 
     def traced(self, key: jax.Array) -> Result:
         used = {

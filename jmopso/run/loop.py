@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jmopso._jax import programs
-from jmopso._jax.compiler import anywhere, in_turns_on_a_cpu
+from jmopso._jax.compiler import anywhere, either, in_turns_on_a_cpu
 from jmopso.algorithms.protocol import Algorithm
 from jmopso.algorithms.start import Start
 from jmopso.algorithms.stepping import initial_state, is_spent, told
@@ -20,6 +20,8 @@ from jmopso.core.space import Space
 from jmopso.core.state import UNLIMITED, Budget, State
 from jmopso.run.answer import answer, question
 from jmopso.run.options import Record, Stop
+
+BURST = 10  # steps
 
 
 @register
@@ -36,6 +38,13 @@ class Plan:
     records: int = field(metadata=STATIC)  # rows of history
     # The steps, where nothing can end a run sooner: a GPU then never waits to hear whether to go on.
     length: int | None = field(default=None, metadata=STATIC)
+    is_timed: bool = field(default=False, metadata=STATIC)  # the host may end it after any step
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether it is known beforehand how many steps every seed makes."""
+        has_only_steps = self.budget.steps < UNLIMITED and self.budget.evaluations == UNLIMITED
+        return bool(has_only_steps and not self.stops and not self.is_timed)
 
 
 class Carry(NamedTuple):
@@ -106,6 +115,24 @@ def advance(plan: Plan, problem: Problem, carry: Carry, until: Any = UNLIMITED) 
     return lax.while_loop(lambda carry: anywhere(goes_on(carry, until)), stride, carry)
 
 
+def burst(plan: Plan, problem: Problem, carry: Carry, until: Any) -> Carry:
+    """`advance` by at most `BURST` steps, in loops of fixed length: an accelerator then waits for nobody."""
+    every = plan.record.every if plan.record else UNLIMITED
+
+    def stride(_: Any, carry: Carry) -> Carry:
+        limit = jnp.minimum((carry.state.step // every + 1) * every, until)
+
+        def one(_: Any, carry: Carry) -> Carry:
+            return either(
+                is_running(plan, carry) & (carry.state.step < limit), step(plan, problem, carry), carry
+            )
+
+        after = lax.fori_loop(0, min(every, BURST), one, carry._replace(log=None))._replace(log=carry.log)
+        return _logged(plan, after) if plan.record else after
+
+    return lax.fori_loop(0, max(BURST // every, 1), stride, carry)
+
+
 def entry(plan: Plan, state: State) -> Any:
     return (
         None
@@ -137,7 +164,7 @@ def finish(plan: Plan, carry: Carry) -> Result:
 
 def whole_run(plan: Plan, problem: Problem, key: jax.Array) -> Result:
     """For use under a caller's transformation."""
-    is_fixed = not plan.stops and plan.budget.evaluations == UNLIMITED and plan.record is None
+    is_fixed = plan.is_fixed and plan.record is None
     return _whole_run(
         dataclasses.replace(plan, length=int(plan.budget.steps) if is_fixed else None), problem, key
     )

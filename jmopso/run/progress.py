@@ -2,6 +2,7 @@
 
 import contextlib
 import threading
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 from jmopso.core.state import UNLIMITED
 
 _FORMAT = "{desc} {percentage:3.0f}%|{bar}| {elapsed} < {remaining}"
+_COMPILING = "{desc} is compiling"
 
 
 def bar(total: int, label: str, shown: bool | float, form: str = _FORMAT) -> Any:
@@ -25,19 +27,34 @@ def bar(total: int, label: str, shown: bool | float, form: str = _FORMAT) -> Any
 
 @contextlib.contextmanager
 def reporter(shown: bool | float, seeds: int, label: str) -> Iterator[Callable | None]:
-    """Yields `report(seeds, share done)`, or None if nothing is shown."""
+    """Yields `report(seeds, share done)`, or None if nothing is shown. The first report ends compiling."""
     if shown is False or shown is None:
         yield None
         return
     done, lock = np.zeros(seeds), threading.Lock()
-    with bar(1000, label, shown) as thousandths:
+    with bar(1000, label, shown, _COMPILING) as thousandths:
+        thousandths.miniters = thousandths.smoothing = 0
+
+        def show() -> None:
+            with lock:
+                thousandths.update(int(1000 * done.mean()) - thousandths.n)
 
         def report(rows: Any, share: Any) -> None:
             with lock:
+                if thousandths.bar_format == _COMPILING:  # that time says nothing of the time that is left
+                    waited = time.time() - thousandths.start_t
+                    thousandths.start_t += waited
+                    thousandths.bar_format, thousandths.delay = _FORMAT, thousandths.delay - waited
                 done[rows] = share
-                thousandths.update(int(1000 * done.mean()) - thousandths.n)
+            show()
 
-        yield report
+        held_back = threading.Timer(thousandths.delay + thousandths.mininterval, show)
+        held_back.start()
+        try:
+            yield report
+        finally:
+            held_back.cancel()
+            held_back.join()
 
 
 @contextlib.contextmanager

@@ -1,20 +1,22 @@
-"""A run as a Python loop over two programs: the problem's side, and our step.
+"""A run as a Python loop over small programs: the problem's side, and our step or its pieces.
 
-Ours holds none of the user's code, so it is compiled once for each set of shapes, and a new objective starts
-at once. A host problem's side is the host.
+Ours hold none of the user's code, so they are compiled once for each set of shapes, and a new objective
+starts at once. A host problem's side is the host.
 """
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jmopso._jax import programs
+from jmopso._jax.dry_run import dry_run
 from jmopso.algorithms import stepping
-from jmopso.core.problem import Problem
-from jmopso.core.request import Answer
+from jmopso.core.problem import Problem, Traits
+from jmopso.core.pytree import replaced
+from jmopso.core.request import Answer, Request
 from jmopso.core.result import Result
 from jmopso.core.state import UNLIMITED
 from jmopso.host.evaluator import HostEvaluator
@@ -31,13 +33,12 @@ _is_running = programs.Program(loop.is_running)
 
 
 def side_of(problem: Problem) -> Side:
-    answer = _answer.pinned()
-    return lambda carry: (carry, answer(problem, question(carry.state)))
+    return lambda carry: (carry, _answer(problem, question(carry.state)))
 
 
 class HostSide:
     def __init__(self, plan: Plan, host: HostEvaluator) -> None:
-        self._plan, self._host = plan, host
+        self._plan, self._host, self._is_prepared = plan, host, False
 
     def begin(self, key: np.ndarray) -> Carry:
         self._last_key = key
@@ -47,6 +48,9 @@ class HostSide:
         was_unknown, answer = self._host.traits is None, self._host.answer(carry.state)
         if was_unknown and self._host.traits:  # at the very first step nothing is lost by beginning again
             carry = self.begin(self._last_key)._replace(log=None)
+        if answer is not None and not self._is_prepared:
+            stepping.prepare(self._plan.algorithm, carry.state, answer)
+            self._is_prepared = self._host.traits is not None
         return carry, answer
 
     def finish(self, finish: Callable[[Carry], Result], carry: Carry) -> Result:
@@ -71,38 +75,73 @@ def counted(plan: Plan, host: HostEvaluator) -> Plan:
 
 
 def prepare(plan: Plan, problem: Problem, carry: Carry) -> None:
-    """Compile what `advance` will call, and evaluate nothing."""
+    """Compile what `advance` will call, side by side, and evaluate nothing."""
     if programs.is_compiling():
-        shapes = _answer.compiled(problem, question(carry.state)).out_info
-        stepping.prepare(plan.algorithm, carry.state, shapes)
-        if plan.stops:
-            _watched.compiled(plan, carry._replace(log=None))
-        if plan.record:
-            _entry.compiled(plan, carry.state)
+        with dry_run():
+            stepping.told(plan.algorithm, carry.state, _answer(problem, question(carry.state)))
+            if plan.stops:
+                _watched(plan, carry._replace(log=None))
+            if plan.record:
+                _entry(plan, carry.state)
 
 
-def advance(plan: Plan, side: Side, carry: Carry, until: Any) -> tuple[Carry, Any]:
-    """Step until the run ends or has made `until` steps, and say whether it goes on."""
-    log, carry = jax.tree.map(np.array, carry.log), carry._replace(log=None)
-    step, steps, running = int(carry.state.step), int(plan.budget.steps), bool(_is_running(plan, carry))
-    counts_evaluations = int(plan.budget.evaluations) < UNLIMITED
-    tell, watch, entry = stepping.teller(plan.algorithm), _watched.pinned(), _entry.pinned()
+def advance(plan: Plan, side: Side, pins: dict | None, carry: Carry, until: Any) -> tuple[Carry, Any]:
+    """Step until the run ends or has made `until` steps, and say whether it goes on.
+
+    `pins` keeps the programs from call to call. A host has none: it may call anything, and begin again.
+    """
+    log, carry, algorithm = jax.tree.map(np.array, carry.log), carry._replace(log=None), plan.algorithm
+    step, steps, counts_evaluations = (
+        int(carry.state.step),
+        int(plan.budget.steps),
+        int(plan.budget.evaluations) < UNLIMITED,
+    )
+    is_plain = stepping.has_phases(algorithm) and not plan.stops
+    running = bool(not stepping.is_spent(algorithm, carry.state) if is_plain else _is_running(plan, carry))
+    own_pins = {} if pins is None else pins
     while running and step < until:
-        carry, answer = side(carry)
+        with programs.pinned(pins):
+            carry, answer = side(carry)
         if answer is None:
             break
-        state, is_spent = tell(carry.state, answer)
-        carry, step = Carry(state, None, carry.notes), step + 1
-        running = step < steps and not (
-            counts_evaluations and is_spent
-        )  # waits for the device only if it must
-        if plan.stops:
-            notes, goes_on = watch(plan, carry)
-            carry, running = carry._replace(notes=notes), bool(goes_on)
-        if plan.record and (step % plan.record.every == 0 or step == until or not running):
-            for rows, new in zip(jax.tree.leaves(log), jax.tree.leaves(entry(plan, state)), strict=True):
-                rows[(step - 1) // plan.record.every] = np.asarray(new)
+        with programs.pinned(own_pins):
+            state, is_spent = stepping.step(algorithm, carry.state, answer)
+            carry, step = Carry(state, None, carry.notes), step + 1
+            running = step < steps
+            if running and counts_evaluations:  # this waits for the device
+                running = not (stepping.is_spent(algorithm, state) if is_spent is None else is_spent)
+            if plan.stops:
+                notes, goes_on = _watched(plan, carry)
+                carry, running = carry._replace(notes=notes), bool(goes_on)
+            if plan.record and (step % plan.record.every == 0 or step == until or not running):
+                for rows, new in zip(jax.tree.leaves(log), jax.tree.leaves(_entry(plan, state)), strict=True):
+                    rows[(step - 1) // plan.record.every] = np.asarray(new)
     return jax.block_until_ready(carry)._replace(log=log), np.bool_(running)
+
+
+def finish(plan: Plan, carry: Carry) -> Result:
+    """`loop.finish`. Its program sees as little as it can, so that many runs share it."""
+    state = carry.state
+    if stepping.has_phases(plan.algorithm) and not plan.stops:
+        space = replaced(state.space, traits=Traits())
+        memory = _Outcome(state.memory.best, Request(cost=state.memory.request.cost))
+        carry = carry._replace(
+            state=replaced(
+                state, space=space, memory=memory, budget=replaced(state.budget, batch=None, sample=None)
+            )
+        )
+        plan = replaced(plan, space=None, budget=None, start=None)
+    return replaced(_finish(plan, carry), state=state)
+
+
+class _Outcome(NamedTuple):
+    best: Any
+    request: Request
+
+
+@programs.Program
+def _finish(plan: Plan, carry: Carry) -> Result:
+    return replaced(loop.finish(plan, carry), state=None)
 
 
 def _watch(plan: Plan, carry: Carry) -> tuple[tuple, jax.Array]:

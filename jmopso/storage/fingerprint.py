@@ -20,7 +20,7 @@ _LATER_SETTINGS: dict[str, dict[str, Any]] = {
     "MOEAD": {"variation": None, "replacements": 3},
     "SMPSO": {"leader": "crowding"},
     "FPOMOPSO": {"leader": "crowding"},
-    "AdaptiveMOPSO": {"batch": None, "sample": None},
+    "AdaptiveMOPSO": {"batch": None, "sample": None, "local_search": True, "surrogate": None},
 }
 
 

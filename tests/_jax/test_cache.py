@@ -187,7 +187,7 @@ from tests.run.test_waiting import DEFAULT, bowls, compilations
 assert all(jax.config.values[name] == value for name, value in before.items())
 with compilations() as names:
     f = jmopso.minimize(bowls(float(sys.argv[1])), DEFAULT, steps=40).f
-print("next_state" in names, f.sum())
+print("select" in names, f.sum())
 """
 
 

@@ -9,7 +9,6 @@ import pytest
 
 import jmopso
 from jmopso import Campaign, Problem
-from jmopso.parts.default import Model
 from tests.helpers import SIZE, assert_close, every_algorithm, n_obj
 
 pytestmark = pytest.mark.xdist_group("campaign")
@@ -51,7 +50,7 @@ def test_the_default_never_waits_or_repeats_and_keeps_true_values(in_flight):
     assert set(map(tuple, x)) <= points and f.tolist() == [list(bowl(row)) for row in x]
     everything = np.array([bowl(np.array(x)) for x in points if x[1] <= 0.9])
     volumes = [jmopso.indicators.hypervolume(each, [1.1, 1.1]) for each in (f, everything)]
-    assert volumes[0] == pytest.approx(volumes[1], rel=1e-3)  # the walkers' differences are left out
+    assert volumes[0] == pytest.approx(volumes[1], rel=1e-3)  # finite differences may be left out
     assert in_flight == 120 or np.median(f.sum(axis=1)) < 1.01
 
 
@@ -62,8 +61,7 @@ def test_a_trial_that_never_comes_back_holds_nothing_up():
         lost.append(trial) if trial.number == 20 else campaign.tell(trial, bowl(trial.x))
     result = campaign.result()
     assert campaign.pending == lost and result.why_ended == "unfinished" and result.state.step > 15
-    (model,) = (part for part in result.state.memory.parts if isinstance(part, Model))
-    assert not np.isnan(model.outputs).any()  # nor does it pass for a failure
+    assert not np.isnan(result.state.memory.training.outputs).any()  # nor does it pass for a failure
 
 
 @pytest.mark.slow

@@ -1,7 +1,6 @@
 """The insides of the default's parts against a plain loop, a solver or an exact answer."""
 
 import itertools
-import types
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +10,12 @@ from scipy import interpolate, optimize
 
 import jmopso
 from jmopso import Problem
-from jmopso.numerics import bfgs, projection, qp, rbf
+from jmopso.algorithms.adaptive.annealing import Chains
+from jmopso.numerics import bfgs, linear, projection, qp, rbf
 from jmopso.parts import Draws, Points, Space, discrete_moves, reference_points, screening
 from jmopso.parts.decomposition import weights
-from jmopso.parts.default import Climbers, Tally
 from jmopso.parts.elite import Members, survivors
+from jmopso.parts.tally import Tally
 
 
 def draws():
@@ -137,7 +137,7 @@ def test_curvature_meets_the_secant_equation_and_solves(n):
         estimate = estimate.updated(jnp.asarray(step), jnp.asarray(bends * step))
     np.testing.assert_allclose(estimate.times(step), bends * step, atol=2e-3)
     rows, diagonal, right = floats(2, n), np.r_[bends, -1, -2].astype("f4"), floats(n + 2)
-    kkt = estimate.kkt(jnp.asarray(rows), np.zeros((2, 2), "f4"))
+    kkt = estimate.kkt(jnp.float32(1), jnp.asarray(rows), np.zeros((2, 2), "f4"))
     w = kkt.solve(jnp.asarray(diagonal), jnp.asarray(right))
     product = np.r_[estimate.times(w[:n]) + w[n:] @ rows, rows @ w[:n]]
     np.testing.assert_allclose(kkt.times(w), product, atol=1e-4)
@@ -160,9 +160,9 @@ def test_dense_curvature_is_scipys_bfgs():
 def test_the_subproblem_against_slsqp(seed):
     rng, rows = np.random.default_rng(seed), np.arange(6)  # 3 objectives, 2 constraints, an equality
     values, slopes, factor = rng.normal(0, 0.1, 6), rng.normal(size=(6, 7)), rng.normal(size=(7, 7))
-    linear = qp.Linearization(values.astype("f4"), slopes.astype("f4"), 3, rows == 5)
+    rule = qp.Linearization(values.astype("f4"), slopes.astype("f4"), 3, rows == 5)
     box = jnp.array([[-0.3] * 7, [0.2] * 7])
-    d, prices = qp.solve(linear, jnp.zeros(7), bfgs.Dense(jnp.asarray(factor, "f4")), box, 1e-7)
+    d, prices, _ = qp.solve(rule, jnp.zeros(7), bfgs.Dense(jnp.asarray(factor, "f4")), box, 1e-7)
 
     def cost(z):
         return z[-1] + np.sum((factor @ z[:-1]) ** 2) / 2
@@ -174,6 +174,20 @@ def test_the_subproblem_against_slsqp(seed):
     after = values + slopes @ np.asarray(d)
     assert after[3:5].max() < 1e-3 and abs(after[5]) < 1e-3 and prices[:3].sum() == pytest.approx(1, abs=1e-3)
     assert cost(np.append(d, after[:3].max())) == pytest.approx(best.fun, abs=2e-3)
+
+
+@pytest.mark.parametrize("n", [1, 31, 32, 47])
+def test_the_dense_solvers_against_numpy(n):
+    factor, right = np.tril(floats(n, n)) + n * np.eye(n, dtype="f4"), floats(n, 3)
+    np.testing.assert_allclose(linear.solve_lower(factor, right), np.linalg.solve(factor, right), atol=1e-6)
+    np.testing.assert_allclose(linear.inverse_cholesky(factor @ factor.T), np.linalg.inv(factor), atol=1e-6)
+    saddle = (factor + factor.T)[::-1, ::-1] * np.outer(
+        *[np.resize(np.float32([1, -1]), n)] * 2
+    ) - 3 * n * np.eye(n, dtype="f4")
+    np.testing.assert_allclose(saddle @ linear.solve_symmetric(saddle, right[:, 0]), right[:, 0], atol=1e-5)
+    for scale in (0, 1e-30, 1, 1e30):
+        wanted = np.linalg.norm(scale * right.T.astype(float), axis=1)
+        np.testing.assert_allclose(linear.norms(scale * jnp.asarray(right.T)), wanted, rtol=1e-5)
 
 
 def test_ends_and_tallies_against_loops():
@@ -201,14 +215,13 @@ def test_references_reach_every_part_of_a_concave_front(count):
     assert {best[0], best[-1]} == {0, np.pi / 2} and all(a != b for a, b in itertools.pairwise(best))
 
 
-def test_a_cold_climber_takes_the_best_of_its_own_children_if_that_is_better():
+def test_a_cold_chain_takes_the_best_of_its_own_offspring_if_that_is_better():
     def members(f):
         return Members(points(f), jnp.zeros((len(f), 1)), jnp.ones(len(f), jnp.int32), None)
 
     own, born, owners = np.full((3, 2), 0.4, "f4"), floats(15, 2), np.arange(15, dtype="i4") % 4 - 1
-    climbers, ends = Climbers(members(own), jnp.asarray(owners), jnp.ones(3)), points(np.eye(2, dtype="f4"))
-    cold = types.SimpleNamespace(progress=1.0)
-    found = climbers.learned(cold, members(born), jnp.ones(15, bool), ends).members.points.f
+    chains, ends = Chains(members(own), jnp.asarray(owners), jnp.ones(3)), points(np.eye(2, dtype="f4"))
+    found = chains.update(members(born), jnp.ones(15, bool), ends, 1.0).members.points.f
     for index, prices in enumerate(weights(3, 2) + 5 * reference_points.AUGMENTATION):
         np.testing.assert_array_equal(found[index], min([own[index], *born[owners == index]], key=prices.dot))
     assert (found != own).any()

@@ -1,6 +1,7 @@
 """What an accelerator would be given: the precision that is traced, the device, and the size of a block."""
 
 import re
+import types
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ import pytest
 
 import jmopso
 from jmopso.run import devices
-from tests.helpers import every_algorithm_mostly_slow, flexible, output_of, start_python
+from tests.helpers import assert_close, every_algorithm_mostly_slow, flexible, output_of, start_python
 
 SWARM = jmopso.DiversityMOPSO(size=20)
 
@@ -125,3 +126,31 @@ def test_a_block_is_halved_when_the_compiler_runs_out_of_memory(error, fits, blo
     else:
         assert len(jmopso.sweep(problem, SWARM, seeds=7, steps=1)) == 7
         assert list(map(len, made[0].blocks)) == blocks
+
+
+@pytest.mark.parametrize("every", [None, *(pytest.param(n, marks=pytest.mark.slow) for n in (3, 25))])
+def test_a_sweep_of_fixed_length_asks_once_a_slice_whether_to_go_on(every, monkeypatch):
+    def run(**options):
+        record = every and jmopso.Record(lambda state: state.step, every=every)
+        return jmopso.sweep(
+            jmopso.Problem(jnp.square, [0, 0], 1), SWARM, seeds=3, steps=53, record=record, **options
+        )
+
+    def vmapped(plan, problem, seeds, host, most):
+        return devices.on_devices(plan, problem, seeds, jax.devices(), vectorize=True)
+
+    def sized(program, *rest):
+        def compiled(*arguments):
+            texts.append(program.compiled(*arguments).as_text())
+            return program.compiled(*arguments)
+
+        return measure(types.SimpleNamespace(compiled=compiled), *rest)
+
+    texts, measure = [], devices._bytes_on_a_device
+    monkeypatch.setattr(devices, "engine", vmapped)
+    monkeypatch.setattr(devices, "_bytes_on_a_device", sized)
+    fixed, watched = run(), run(stop=jmopso.TimeLimit(600))
+    assert_close((fixed.f, fixed.history), (watched.f, watched.history))
+    assert fixed.state.step.tolist() == [53] * 3
+    loops = [re.findall(r" while\(.*", text) for text in texts]
+    assert [all("known_trip_count" in loop for loop in each) for each in loops] == [True, False]

@@ -61,7 +61,7 @@ def test_names_classes_and_stop_rules_are_no_part_of_our_step():
     problem = bowls(0.6, lower=None, upper=None, variables=pair(*[jmopso.Real(-2, 3)] * 2), names=["u", "v"])
     with compilations() as names:
         result = jmopso.minimize(problem, DEFAULT, record=lambda s: s.step, stop=lambda s: s.step >= 4)
-    assert "answer" in names and not {"first_state", "next_state", "_advance"} & set(names)
+    assert "answer" in names and not {"select", "_breed", "ask", "_advance"} & set(names)
     assert result.history[:5].tolist() == [1, 2, 3, 4, 4] and list(result.table()) == ["a", "b", "u", "v"]
 
 
@@ -92,6 +92,30 @@ def test_the_arguments_choose_the_way(seeds, steps, is_fused):
     with compilations() as names:
         jmopso.sweep(bowls(0.3), jmopso.SMPSO(size=2), seeds=seeds, steps=steps, stop=lambda s: s.step > 1)
     assert ("_advance" in names) == is_fused != ("answer" in names)
+
+
+@pytest.mark.slow
+@pytest.mark.xdist_group("waiting")
+@pytest.mark.parametrize("limit", [{"steps": 200}, {"evaluations": 79}])
+def test_a_few_seeds_step_together_and_each_makes_its_own_run(limit, monkeypatch):
+    monkeypatch.setattr(devices, "_WORTH_BLOCKS", 1000 if "steps" in limit else 0)
+    with compilations() as names:
+        five = jmopso.sweep(problem := bowls(0.3), DEFAULT, seeds=5, **limit)
+    assert "_steps" in names
+    assert_same(five[4], jmopso.minimize(problem, DEFAULT, key=4, **limit))
+    with compilations() as names:
+        jmopso.sweep(bowls(0.6), DEFAULT, seeds=7, **limit)
+    assert names == ["_answers"]
+    for seeds, steps in [(3, 400), (4, 249)] if "steps" in limit else []:
+        with compilations() as names:
+            jmopso.sweep(bowls(0.7), DEFAULT, seeds=seeds, steps=steps)
+        assert "_answers" not in names
+
+
+def test_a_progress_bar_says_that_it_is_compiling_before_it_estimates(capsys):
+    jmopso.sweep(bowls(0.3), jmopso.SMPSO(size=2), seeds=2, steps=3, progress=True)
+    first, *_, last = capsys.readouterr().err.strip().split("\r")
+    assert first == "SMPSO is compiling" and last.startswith("SMPSO 100%")
 
 
 def test_a_program_is_traced_anew_when_jax_would_do_so():

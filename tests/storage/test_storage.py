@@ -241,3 +241,8 @@ def test_killed_twenty_times_it_ends_as_an_unbroken_run(tmp_path):
     output_of(start_python("-c", KILLED, path, "checkpointed"))
     assert_same(jmopso.load(path), jmopso.load(tmp_path / "unbroken"))
     assert sorted(file.name for file in tmp_path.iterdir()) == ["killed", "unbroken"]
+
+
+def test_no_two_stored_classes_share_a_name():
+    names = [cls.__name__ for cls in set(jmopso.algorithms.MEMORIES)]
+    assert len(set(names)) == len(names)

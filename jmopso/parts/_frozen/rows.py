@@ -1,17 +1,10 @@
-"""The interface that the default's parts share, and the rule by which they share a step's rows.
+"""The rows of a step on their way to a tactic and back, and a tactic's share of the steps."""
 
-The default holds a tuple of parts. A `Batch` passes through them in order, and each may rewrite rows.
-The `Outcome` passes back in reverse, so the first part, the elite, has the last word on what is kept.
-"""
-
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jmopso.core.request import Request
-from jmopso.core.state import State
-from jmopso.kernels.draws import Draws
 from jmopso.parts import screening
 from jmopso.parts.elite import Members
 
@@ -26,23 +19,10 @@ class Batch(NamedTuple):
     """The rows of the next step."""
 
     x: jax.Array
-    request: Request  # to the problem's side
-    is_bred: jax.Array  # the row is still the elite's child
-    is_closed: Any = False  # the step is spoken for, so later parts must wait
-    seen: Any = None  # hashes of evaluated points, where some variables are discrete
-    walkers: Any = None  # stacked, with the slopes that they measured
-    # From the elite:
-    parents: Any = None  # `Members`: the one that each row was bred from
-    partners: Any = None  # `(3, rows, n_var)`: its leader and two rivals
-    elite: Any = None  # `Members`: all those whose turn it is to breed
-    rate: Any = 0  # what its children have lately gained on their parents, for each evaluation
-    slack: Any = 0  # the violation that counts as none
 
-    def taken(self, rows: jax.Array, x: jax.Array, *, movable: Any = True) -> "Batch":
+    def taken(self, rows: jax.Array, x: jax.Array) -> "Batch":
         """With the flagged rows given over to other points."""
-        request = self.request._replace(movable=jnp.where(rows, movable, self.request.movable))
-        x = jnp.where(rows[:, None], x, self.x)
-        return self._replace(x=x, request=request, is_bred=self.is_bred & ~rows)
+        return Batch(jnp.where(rows[:, None], x, self.x))
 
 
 class Outcome(NamedTuple):
@@ -50,32 +30,10 @@ class Outcome(NamedTuple):
 
     born: Members
     members: Members
-    request: Request  # answered
-    is_bred: jax.Array
-    has_failed: Any = False  # a row may also be empty because it was not due, or a part kept it out
 
     def without(self, rows: jax.Array) -> "Outcome":
         """With the flagged rows kept out of the competition."""
         return self._replace(born=self.born._replace(points=self.born.points.only(~rows)))
-
-
-class Late(NamedTuple):
-    """Points that were evaluated apart from any step."""
-
-    born: Members
-    has_failed: Any
-
-
-class Part(Protocol):
-    """A pytree of fixed shapes. It calls none of the user's code.
-
-    One that needs slopes also has `asked(request, space)`, which gives the request its shapes.
-    One that can learn from points of no step also has `informed(late, members, state)`.
-    """
-
-    def proposed(self, batch: Batch, members: Members, state: State, draws: Draws) -> tuple[Batch, Self]: ...
-
-    def learned(self, outcome: Outcome, state: State) -> tuple[Outcome, Self]: ...
 
 
 class Share(NamedTuple):
@@ -103,7 +61,7 @@ class Share(NamedTuple):
         `unseen` is a gain that the front does not show yet.
         """
         gain, others = (
-            screening.front_gains(outcome.born.points, outcome.members),
+            screening.front_gains(outcome.born.points, outcome.members, outcome.members.scale[1]),
             ~own & outcome.born.points.finite,
         )
         ours, theirs = jnp.where(own, gain, 0).max().clip(min=unseen), jnp.where(others, gain, 0).max()

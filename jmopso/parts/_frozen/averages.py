@@ -12,7 +12,7 @@ from jmopso.core.state import UNLIMITED, State
 from jmopso.kernels.draws import Draws
 from jmopso.kernels.pairs import indices
 from jmopso.parts import survival
-from jmopso.parts.default.chain import Batch, Outcome
+from jmopso.parts._frozen.rows import Batch, Outcome
 from jmopso.parts.elite import Members
 from jmopso.parts.spsa import SPSA
 from jmopso.parts.tally import Tally
@@ -56,7 +56,6 @@ class Averages(NamedTuple):
             x, clouds = clouds.proposed(draws, members, space)
             batch = batch.taken(task.samples & (indices(rows) < len(x)), jnp.resize(x, batch.x.shape))
             batch = batch.taken(jnp.full(rows, task.races_between), clouds.front(rows, space))
-        batch = batch._replace(is_closed=batch.is_closed | jnp.stack(task).any())
         return batch, self._replace(task=task, members=tally, clouds=clouds)
 
     def learned(self, outcome: Outcome, state: State) -> tuple[Outcome, "Averages"]:
