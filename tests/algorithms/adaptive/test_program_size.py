@@ -1,0 +1,92 @@
+"""Ceilings on what the default compiles. Compiling takes about 20 ms of a core for each kernel.
+
+These hold the waits that docs/performance.md reports. To add to the default, first make room.
+"""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jmopso
+from jmopso._jax import programs
+from tests.run.test_waiting import compilations
+
+pytestmark = pytest.mark.xdist_group("program size")
+NO_KERNEL = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "copy", "opt-barrier"}
+NO_KERNEL |= {"while", "conditional", "call"}
+
+
+def quadratics(n_var=20, shift=0.0, constraints=0):
+    def objectives(x):
+        return ((x - 0.2 - shift) ** 2).sum(), ((x - 0.4) ** 2).sum()
+
+    floors = (lambda x: 0.3 - x[:constraints]) if constraints else None
+    return jmopso.Problem(objectives, np.zeros(n_var), 1, constraints=floors)
+
+
+def mixed():
+    def objectives(x):
+        x = jnp.concatenate([part.astype(float) for part in x])
+        return [((x - 0.2 * site) ** 2).sum() for site in range(5)]
+
+    discrete = jmopso.Integer(0, 9, shape=4), jmopso.Binary(4), jmopso.Choice(3, shape=2)
+    return jmopso.Problem(objectives, variables=[jmopso.Real(0, 1, shape=10), *discrete])
+
+
+def kernels(text):
+    """The operations of a compiled program that are neither inside a kernel nor mere bookkeeping."""
+    inner, count = set(re.findall(r"(?:fusion\(.*calls|to_apply)=%?([\w.\-]+)", text)), 0
+    for name, body in re.findall(r"^(?:ENTRY )?%?([\w.\-]+) .*\{\n((?:  .*\n)+)", text, re.MULTILINE):
+        operations = re.findall(r" = (?:\(.*?\)|\S+) ([\w\-]+)\(", body)
+        count += sum(operation not in NO_KERNEL for operation in operations) * (name not in inner)
+    return count
+
+
+@pytest.fixture
+def compiled(monkeypatch):
+    """The name and the kernels of each program that is compiled from here on, as in a new process."""
+    found, compile_it = [], programs._Source.compiled
+
+    def noting(source):
+        program = compile_it(source)
+        found.append((source._program.function.__name__, kernels(program.as_text())))
+        return program
+
+    monkeypatch.setattr(programs, "_kept", type(programs._kept)())
+    monkeypatch.setattr(programs._Source, "compiled", noting)
+    return found
+
+
+@pytest.mark.parametrize(
+    ("make", "ceiling"),
+    [
+        pytest.param(quadratics, 300, id="plain"),
+        pytest.param(lambda: quadratics(constraints=2), 470, id="constrained", marks=pytest.mark.slow),
+        pytest.param(mixed, 700, id="mixed", marks=pytest.mark.slow),
+    ],
+)
+def test_the_kernels_of_a_first_run(make, ceiling, compiled):
+    jmopso.minimize(make(), steps=2)
+    assert 200 < sum(count for _, count in compiled) <= ceiling, compiled
+
+
+@pytest.mark.slow
+def test_what_each_change_compiles(compiled):
+    def run(problem, evaluations=10_000):
+        """The kernels that it compiles, besides those of the problem's own functions."""
+        compiled.clear()
+        with compilations() as names:
+            jax.block_until_ready(jmopso.minimize(problem, evaluations=evaluations))
+        assert len(names) == len(compiled), names  # no stray operation outside our programs
+        return sum(count for name, count in compiled if name != "answer"), len(compiled)
+
+    run(quadratics())
+    assert run(problem := quadratics(shift=0.1)) == (0, 1)
+    assert run(problem, 2_000)[0] <= 190
+    assert [run(problem, budget) for budget in (4_000, 700, 9_000)] == [(0, 0)] * 3
+    assert all(run(quadratics(n_var))[0] <= 70 for n_var in (21, 22, 23))
+    assert run(quadratics(23, constraints=1))[0] <= 330
+    assert all(run(quadratics(23, constraints=count)) <= (3, 2) for count in range(2, 7))

@@ -1,0 +1,94 @@
+"""The default's offspring against plain loops, with its own random numbers."""
+
+import jax
+import numpy as np
+import pytest
+
+import jmopso
+from jmopso import problems
+from jmopso.algorithms.adaptive import mutation, variation
+from jmopso.algorithms.adaptive.proposal import Stream
+from tests.algorithms.test_equations import TWO, D, N, a_step, close, numbers
+
+pytestmark = pytest.mark.xdist_group("variation")
+
+
+def test_one_step_against_plain_loops():
+    old, _, _, state, _ = a_step(jmopso.AdaptiveMOPSO(size=N, local_search=False), TWO, after=12)
+    population, adaptation, draws = (
+        state.memory.population,
+        state.memory.adaptation,
+        Stream.VARIATION.draws(jax.device_put(state)),
+    )
+    x, v, rank = population.members.points.x, population.members.v, population.members.rank
+
+    record = 0.85 * old.adaptation.record
+    for operator, reward in zip(old.offspring.origin, population.success[0], strict=True):
+        if operator in adaptation.operators:
+            record[:, operator] += [reward, 1]
+    close(adaptation.record, record)
+    merits = ((record[0] + 1e-4) / (record[1] + 1e-2)) ** 2
+
+    (lots,), (changing, _) = numbers(draws, 1, 15, N), numbers(draws, 2, N, D)
+    near, turn, *anyone, lot, r, coin, which, mutating, u, repeats, jitter, (offset, *_) = lots
+    for row in range(N):
+        i, partners = (7 * row + int(offset * N)) % N, []
+        for k in range(4):
+            neighbour = population.neighbours[(int(turn[row] * 8) + k) % 8, i]
+            is_near = near[row] < 0.75 and neighbour < N
+            partners.append(neighbour if is_near else (i + 1 + int(anyone[k][row] * (N - 1))) % N)
+        leader, (a, b), variable = (
+            x[min(partners[:2], key=rank.__getitem__)],
+            x[partners[2:]],
+            int(which[row] * D),
+        )
+        target, share = [
+            (x[i] + 0.6 * v[i] + r[row] / 2 * (leader - x[i]) + 0.15 * (a - b), 1),
+            (leader + (0.5 if coin[row] < 0.5 else 1) * (a - b), r[row] / 2),
+            (leader + 0.03 * (a - b), 0.25),
+            (x[i] + (1.25 * r[row] - 0.25) * (leader - x[i]), 1),
+        ][np.searchsorted(np.cumsum(0.04 + 0.84 * merits / merits.sum()), lot[row])]
+        expected = np.where((changing[row] < share) | (np.arange(D) == variable), target, x[i])
+        if (row + mutating[row]) / N < 0.56 * 0.8 * D / (D + 3) * (1 - (state.step / 20) ** 4):
+            length, expected = 0.05 * float(mutation._cauchy(u[row])), x[i].copy()
+            if repeats[row] < 0.5:
+                own, shared = adaptation.mutation.paid[
+                    [variable, D], int(np.clip(-np.log2(abs(length)), 0, 7))
+                ]
+                paid = own if own > 0 and repeats[row] < 0.25 else shared
+                length = np.sign(length) * paid * (0.95 + 0.1 * jitter[row])
+            expected[variable] += 4 * length
+        close(state.x[row], expected.clip(-2, 2))
+    assert 0 < (state.memory.offspring.origin == variation.MUTATION).sum() < N
+
+
+def test_a_survivors_velocity_is_the_step_from_its_parent():
+    old, x, f, state, _ = a_step(jmopso.AdaptiveMOPSO(size=N, local_search=False), TWO, after=3)
+    members = state.memory.population.members
+    new = [(row, kept) for row in range(N) for kept in range(N) if (members.points.f[kept] == f[row]).all()]
+    for row, kept in new:
+        close(members.v[kept], x[row] - old.offspring.parents.points.x[row])
+    assert new
+
+
+def test_the_mutation_is_nearly_cauchy():
+    lots = np.linspace(0.002, 0.998, 500)
+    np.testing.assert_allclose(mutation._cauchy(lots), np.tan(np.pi * (lots - 0.5)), rtol=0.01)
+
+
+def test_a_mutation_that_betters_one_objective_alone_is_remembered():
+    problem = jmopso.Problem(lambda x: (x[0], 1 - x[0] + abs(x[1:] - 0.3).sum()), np.zeros(4), 1)
+    result = jmopso.minimize(problem, jmopso.AdaptiveMOPSO(local_search=False), steps=20)
+    paid = result.state.memory.adaptation.mutation.paid
+    assert paid[:-1].any(axis=1).tolist() == [False, True, True, True]
+
+
+@pytest.mark.slow
+def test_the_first_two_steps_are_mostly_pso_updates():
+    algorithm = jmopso.AdaptiveMOPSO(size=400, local_search=False)
+    result = jmopso.minimize(
+        problems.get("zdt4"), algorithm, steps=4, record=lambda s: s.memory.offspring.origin
+    )
+    origins = jax.device_get(result.history)
+    shares = (origins == variation.PSO).sum(axis=1) / (origins != variation.MUTATION).sum(axis=1)
+    assert shares[:2] == pytest.approx(0.88, abs=0.05) and (shares[2:] < 0.75).all()
