@@ -1,6 +1,7 @@
-"""The default with each of its parts and moves taken out in turn."""
+"""The default with each of its parts and operators taken out in turn."""
 
 import contextlib
+import os
 from unittest import mock
 
 import jax.numpy as jnp
@@ -10,61 +11,91 @@ from real_quality import scores, task_of
 from suite import CASES
 
 import jmopso
-from jmopso.core import request
-from jmopso.parts import default, elite
-from jmopso.parts.default import breeding, jumps, references, rounds
+from jmopso._jax import programs
+from jmopso.algorithms.adaptive import (
+    discrete,
+    memory,
+    mixed_integer,
+    mutation,
+    restoration,
+    variation,
+)
+from jmopso.parts import reference_points
+from jmopso.run import answer
 
 SEEDS, MANY_SEEDS = 21, 300
 
 
 @contextlib.contextmanager
 def changed(*replacement):
-    """The default with an attribute of a module or class replaced, as a class that is traced anew."""
-    with mock.patch.object(*replacement) if replacement else contextlib.nullcontext():
-        yield type("Variant", (jmopso.AdaptiveMOPSO,), {})()
+    """The default with some settings, or with an attribute of a module or class replaced.
+
+    Compiled pieces are known by name, so none is kept from before or after, in memory or on disk.
+    """
+    if replacement and isinstance(replacement[0], dict):
+        yield jmopso.AdaptiveMOPSO(**replacement[0])
+        return
+    patch = mock.patch.object(*replacement) if replacement else contextlib.nullcontext()
+    with patch, mock.patch.dict(os.environ, JMOPSO_CACHE="off"):
+        programs.forget()
+        yield jmopso.AdaptiveMOPSO()
+    programs.forget()
 
 
-def without(kind, parts=jmopso.AdaptiveMOPSO._parts):
-    return jmopso.AdaptiveMOPSO, "_parts", lambda *a: [p for p in parts(*a) if not isinstance(p, kind)]
+def without(field, begin=memory.begin):
+    return memory, "begin", lambda *arguments: begin(*arguments)._replace(**{field: None})
 
 
-def without_move(move, odds=elite.odds):
-    def left(credit, tries, opening):
-        kept = jnp.arange(len(credit)) != move
-        shares = kept * odds(jnp.where(kept, credit, -1e-4), tries, opening)
-        return shares / shares.sum()
+def without_operator(operator, probabilities=variation.Adaptation.probabilities):
+    def left(self, step):
+        idle = self._replace(record=self.record.at[0, operator].set(-1e-4))
+        shares = [share * (each != operator) for each, share in enumerate(probabilities(idle, step))]
+        return [share / sum(shares) for share in shares]
 
-    return elite, "odds", left
-
-
-def even_odds(credit, tries, opening, odds=elite.odds):
-    return odds(0 * credit, 0 * tries, opening)
+    return variation.Adaptation, "probabilities", left
 
 
+def even(self, step, probabilities=variation.Adaptation.probabilities):
+    return probabilities(self._replace(record=0 * self.record), step)
+
+
+def without_half_differences(size, space, begin=variation.Adaptation.begin):
+    whole = begin(size, space)
+    return whole._replace(record=whole.record[:, : variation.DE_CURRENT])
+
+
+UNSPARED = reference_points, "is_end", lambda _: None
+UNPROJECTED = answer, "_projected", lambda _, __, x, *___: x
 # What is taken out, of which problem, and whether that is a black box.
 PARTS = {
-    "walkers": (without(default.Walkers), "landing", False),
-    "their mending of near misses": ((rounds, "_MENDING", 0), "sphere", True),
-    "projection onto free limits": ((request, "moved", lambda _, __, x, *___: x), "grid", False),
-    "the same, where bits switch reals on": ((request, "moved", lambda _, __, x, *___: x), "depots", False),
-    "the relaxed elite": ((breeding.Relaxed, "begin", lambda _: None), "wall", False),
-    "flips": (without(default.Flips), "knapsack", False),
-    "followers": (without(default.Followers), "depots", False),
-    "more breeding at the ends": ((breeding, "_AT_ENDS", 0), "pipes", False),
-    "the model": (without(default.Model), "few_calls", False),
-    "averages": (without(default.Averages), "noisy", False),
+    "local search": (({"local_search": False},), "landing", False),
+    "feasibility restoration": ((restoration, "_LEAST_LEAD", np.inf), "sphere", True),
+    "projection onto free constraints": (UNPROJECTED, "grid", False),
+    "the same, where bits switch reals on": (UNPROJECTED, "depots", False),
+    "the relaxed population": (without("relaxation"), "wall", False),
+    "moves for discrete variables": (without("discrete"), "knapsack", False),
+    "an SQP step after a discrete change": (
+        (mixed_integer, "ask", lambda _, *rest: rest[:2]),
+        "depots",
+        False,
+    ),
+    "DE/current/1 on integers": ((variation.Adaptation, "begin", without_half_differences), "pipes", False),
+    "more breeding at the ends": ((discrete, "_AT_ENDS", 0), "pipes", False),
+    "the surrogate": (({"surrogate": False, "batch": 5},), "few_calls", False),
+    "resampling": (without("resampling"), "noisy", False),
 }
+OPERATORS = ("PSO update", "differential evolution", "uniform crossover", "line crossover")
 MOVES = {
     "whole": (),
-    **{f"no {name}": without_move(i) for i, name in enumerate(("fly", "hunt", "graft", "mix", "bridge"))},
-    "no adaptive odds": (elite, "odds", even_odds),
-    "no jumps": (jumps, "_SHARE", 0),
-    "no near partners": (breeding, "_NEAR", 0),
+    **{f"no {name}": without_operator(index) for index, name in enumerate(OPERATORS)},
+    "even probabilities": (variation.Adaptation, "probabilities", even),
+    "no mutation": (mutation, "_SHARE", 0),
+    "no near partners": (variation, "_NEAR", 0),
 }
 GUARDS = {
     "whole": (),
-    "no opening": (breeding, "_OPENING", 0),
-    "no repeated lengths": (jumps, "_REPEATED", 0),
+    "no opening": (variation, "_OPENING", 0),
+    "no repeated lengths": (mutation, "_REPEATED", 0),
 }
 
 
@@ -88,7 +119,7 @@ def parts(write):
         print(*rows[-1], flush=True)
     note = (
         f"Minimising the distances to six sites, the worst end is missed by {worst_end():.1%} of its range, "
-        f"and by {worst_end(references, 'is_end', None):.1%} if survival does not spare the ends."
+        f"and by {worst_end(*UNSPARED):.1%} if survival does not spare the ends."
     )
     publish("quality.md", "parts", rows, note, write)
 

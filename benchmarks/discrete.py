@@ -1,4 +1,4 @@
-"""Orders and bits on random instances: how the time grows with the length, and what climbers are worth."""
+"""Orders and bits on random instances: how the time grows with the length, and what annealing is worth."""
 
 import functools
 
@@ -13,7 +13,7 @@ from real.nsga2 import nsga2
 from real_quality import timed
 
 import jmopso
-from jmopso.parts.default import Climbers
+from jmopso.algorithms.adaptive.annealing import Chains
 
 LENGTHS = (125, 250, 500, 1000)
 SEEDS = 20
@@ -75,9 +75,9 @@ def lengths(write):
     publish("quality.md", "lengths", [["items", *LENGTHS], *rows], "", write)
 
 
-def with_and_without_climbers(cost, n: int) -> list[str]:
+def with_and_without_annealing(cost, n: int) -> list[str]:
     problem, fronts = jmopso.Problem(cost, variables=jmopso.Permutation(n)), []
-    for replacement in ((), (Climbers, "begin", lambda *_: None)):
+    for replacement in ((), (Chains, "among", lambda chains, _, members, *__: (members, chains))):
         with changed(*replacement) as variant:
             fronts += [
                 f for _, f in jmopso.sweep(problem, variant, seeds=SEEDS, evaluations=100_000).fronts()
@@ -88,7 +88,7 @@ def with_and_without_climbers(cost, n: int) -> list[str]:
     return [f"{s.mean():.3f} ± {s.std() / SEEDS**0.5:.3f}" for s in np.reshape(volumes, (2, -1)) / best]
 
 
-def climbers(write):
+def annealing(write):
     rng = np.random.default_rng(0)
     jobs = shop(rng.uniform(500, 2000, 30).round(), rng.integers(1, 100, (30, 10)) * 1.0)
     distance, *flows = jnp.asarray(rng.uniform(size=(3, 25, 25)))
@@ -96,11 +96,11 @@ def climbers(write):
         "a flow shop of 30 jobs": (jobs, 30),
         "an assignment of 25": (lambda p: [(flow * distance[p][:, p]).sum() for flow in flows], 25),
     }
-    rows = [[name, *with_and_without_climbers(*trial)] for name, trial in trials.items()]
+    rows = [[name, *with_and_without_annealing(*trial)] for name, trial in trials.items()]
     note = (
         f"Those are means of {SEEDS} seeds with their standard errors, against all the runs' fronts pooled."
     )
-    publish("quality.md", "climbers", [["on", "with climbers", "without"], *rows], note, write)
+    publish("quality.md", "annealing", [["on", "with annealing", "without"], *rows], note, write)
 
 
-SECTIONS = (lengths, climbers)
+SECTIONS = (lengths, annealing)

@@ -10,12 +10,10 @@ import time
 
 import jax
 import jax.numpy as jnp
-from ablation import changed, without
 from common import publish
 from jax.experimental import topologies
 
 import jmopso
-from jmopso.parts.default import Walkers
 
 T4 = """
 gpu_device_info { threads_per_block_limit: 1024 threads_per_warp: 32 shared_memory_per_block: 49152
@@ -130,10 +128,10 @@ if __name__ == "__main__":
         ("AdaptiveMOPSO", "dtlz2"),
     ]
     rows = [[f"{a}, {p}", *read(jmopso.problems.get(p), getattr(jmopso, a)(), 1024)] for a, p in cases]
-    with changed(*without(Walkers)) as elite:
-        rows += [
-            [f"the same without walkers, {p}", *read(jmopso.problems.get(p), elite, 1024)]
-            for _, p in cases[2:]
-        ]
+    plain = jmopso.AdaptiveMOPSO(local_search=False)
+    rows += [
+        [f"the same without local search, {p}", *read(jmopso.problems.get(p), plain, 1024)]
+        for _, p in cases[2:]
+    ]
     header = ["one step", "kernels", "waits for the host", "kB written a seed", "CPU seconds to compile"]
     publish("performance.md", "gpu", [header, *rows], "", write)

@@ -138,6 +138,30 @@ def draw(bars: dict) -> None:
             )
 
 
+def ratios(arguments) -> None:
+    """The default's warm speed, as ratios of jobs that are timed in turns."""
+    zdt1, dtlz2 = (built_in(CASES[name]) for name in ("zdt1", "dtlz2"))
+    with peer_pool() as pool:
+        jobs = {
+            "default": ours("AdaptiveMOPSO", zdt1),
+            "dtlz2": ours("AdaptiveMOPSO", dtlz2),
+            "few": ours("AdaptiveMOPSO", zdt1, seeds=8),
+            "nsga2": ours("NSGA2", zdt1),
+            "peer": theirs(pool, "genoxide-nsga2", CASES["zdt1"], SEEDS),
+        }
+        seconds, _ = interleaved(jobs, 3 * arguments.repeats)
+    found = {
+        "the default's runs a second over genoxide's NSGA-II, ZDT1": seconds["peer"] / seconds["default"],
+        "its time on DTLZ2 over its time on ZDT1": seconds["dtlz2"] / seconds["default"],
+        "the time of a run in a sweep of 8 seeds, over one in a sweep of 64": 8
+        * seconds["few"]
+        / seconds["default"],
+        "NSGA2's runs a second over genoxide's": seconds["peer"] / seconds["nsga2"],
+    }
+    rows = [["warm", "ratio"], *([label, f"{ratio:.1f}"] for label, ratio in found.items())]
+    publish("performance.md", "ratios", rows, setup("genoxide"), arguments.write)
+
+
 def target(arguments) -> None:
     """How soon AdaptiveMOPSO reaches the final hypervolume of genoxide's NSGA-II."""
     rows = [
@@ -177,7 +201,7 @@ def script(statement: str):
 def waiting(arguments) -> None:
     from waiting import table
 
-    publish("performance.md", "waiting", table(2 * arguments.repeats - 1), "", arguments.write)
+    publish("performance.md", "waiting", table(arguments.repeats), setup("pymoo"), arguments.write)
 
 
 def cold(arguments) -> None:
@@ -277,7 +301,8 @@ def anatomy(arguments) -> None:
 
 
 SECTIONS = {
-    section.__name__: section for section in (waiting, warm, target, cold, large, memory, scaling, anatomy)
+    section.__name__: section
+    for section in (waiting, ratios, warm, target, cold, large, memory, scaling, anatomy)
 }
 
 if __name__ == "__main__":
@@ -285,12 +310,14 @@ if __name__ == "__main__":
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument(
-        "sections", nargs="*", help=f"all, or any of: {', '.join(SECTIONS)}; default: waiting warm"
+        "sections", nargs="*", help=f"all, or any of: {', '.join(SECTIONS)}; default: waiting ratios warm"
     )
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--write", action="store_true", help="update docs/performance.md")
     parsed = parser.parse_args()
-    chosen = list(SECTIONS) if parsed.sections == ["all"] else parsed.sections or ["waiting", "warm"]
+    chosen = (
+        list(SECTIONS) if parsed.sections == ["all"] else parsed.sections or ["waiting", "ratios", "warm"]
+    )
     if unknown := set(chosen) - set(SECTIONS):
         parser.error(f"unknown sections: {', '.join(unknown)}")
     for section in chosen:

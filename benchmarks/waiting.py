@@ -1,75 +1,124 @@
-"""The wait for a first answer, beside pymoo's NSGA-II. As a script it is one whole process: TOOL SHIFT."""
+"""The waits of someone who changes a problem bit by bit, beside pymoo's NSGA-II.
+
+As a script it is one whole process: `ours KIND SHIFT`, `pymoo SHIFT`, or `session KIND FILE`.
+"""
 
 import functools
 import itertools
+import json
 import sys
 import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
 
 N_VAR, EVALUATIONS = 20, 25_000
+KINDS = ("plain", "mixed", "host")
+# After a first run, in this order. Each row is the median of its runs' changes to the problem or the budget.
+SESSION = {
+    "a run after an edit of the objective": [{"shift": shift} for shift in (0.01, 0.02, 0.03, 0.04, 0.05)],
+    "the first budget under 10,000": [{"evaluations": 2_000}],
+    "each other budget: 4,000, 700, 9,000": [{"evaluations": budget} for budget in (4_000, 700, 9_000)],
+    "one more variable: 21, 22, 23": [{"n_var": n_var} for n_var in (21, 22, 23)],
+    "the first constraint": [{"constraints": 1}],
+    "each further constraint, up to 6": [{"constraints": count} for count in range(2, 7)],
+    "two more variables: 25, which is padded anew": [{"n_var": 25, "constraints": 0}],
+}
 
 
-def objectives(x, shift):
-    """ZDT1 with another constant, for one point or for many."""
-    g = 1 + shift + 9 * x[..., 1:].mean(axis=-1)
-    return x[..., 0], g - (x[..., 0] * g) ** 0.5
+def quadratics(x, shift, n_obj=2):
+    """The squared distances to a few sites, for one point or for many."""
+    return [((x - 0.2 * site - shift) ** 2).sum(axis=-1) for site in range(1, n_obj + 1)]
 
 
-def ball(x, shift):
-    return (x[..., 1:4] ** 2).sum(axis=-1) - 0.5 - shift
+@functools.cache
+def problem(kind: str, shift: float, n_var: int = N_VAR, constraints: int = 0):
+    import jax.numpy as jnp
 
-
-def ours(shift: float, equality: bool = False):
     import jmopso
 
-    equalities = functools.partial(ball, shift=shift) if equality else None
-    problem = jmopso.Problem(lambda x: objectives(x, shift), [0] * N_VAR, 1, equalities=equalities)
-    return jmopso.minimize(problem, evaluations=EVALUATIONS).front()
+    def flat(x):
+        return jnp.concatenate([part.astype(float) for part in x]) if kind == "mixed" else x
+
+    floors = {"constraints": lambda x: 0.3 - flat(x)[..., :constraints]} if constraints else {}
+    if kind == "mixed":
+        discrete = jmopso.Integer(0, 9, shape=4), jmopso.Binary(4), jmopso.Choice(3, shape=2)
+        variables = [jmopso.Real(0, 1, shape=n_var - 10), *discrete]
+        return jmopso.Problem(lambda x: quadratics(flat(x), shift, 5), variables=variables, **floors)
+    if kind == "host":  # for all points at once, as pymoo's is
+        options = {"host": True, "batched": True, "n_obj": 2, **floors}
+        return jmopso.Problem(lambda x: np.column_stack(quadratics(x, shift)), [0] * n_var, 1, **options)
+    return jmopso.Problem(lambda x: quadratics(x, shift), [0] * n_var, 1, **floors)
 
 
-def pymoo(shift: float, equality: bool = False):
+def ours(kind: str, shift: float, evaluations: int = EVALUATIONS, **sizes):
+    import jmopso
+
+    return jmopso.minimize(problem(kind, float(shift), **sizes), evaluations=evaluations).front()
+
+
+def pymoo(shift: float):
     from pymoo.algorithms.moo.nsga2 import NSGA2
     from pymoo.core.problem import Problem
     from pymoo.optimize import minimize
 
     class Edited(Problem):
         def _evaluate(self, x, out, *_, **__):
-            out["F"] = list(objectives(x, shift))
-            if equality:
-                out["H"] = ball(x, shift)
+            out["F"] = quadratics(x, float(shift))
 
-    problem = Edited(n_var=N_VAR, n_obj=2, n_eq_constr=int(equality), xl=0, xu=1)
-    return minimize(problem, NSGA2(eliminate_duplicates=False), ("n_eval", EVALUATIONS), seed=0).F
+    edited = Edited(n_var=N_VAR, n_obj=2, xl=0, xu=1)
+    return minimize(edited, NSGA2(eliminate_duplicates=False), ("n_eval", EVALUATIONS), seed=0).F
+
+
+def session(kind: str, file: str) -> None:
+    """Write the seconds of each row. A change stays for the later rows, unless it is one of the budget."""
+    now, seconds = {"shift": 0.0}, {}
+    ours(kind, **now)
+    for label, changes in SESSION.items():
+        for change in changes:
+            now |= {name: value for name, value in change.items() if name != "evaluations"}
+            began = time.perf_counter()
+            ours(kind, **now | change)
+            seconds.setdefault(label, []).append(time.perf_counter() - began)
+    Path(file).write_text(json.dumps({label: np.median(times) for label, times in seconds.items()}))
+
+
+def column(kind: str, repeats: int) -> dict[str, tuple[float, float]]:
+    """For each row, our seconds and pymoo's. Each repeat begins from an empty cache."""
+    from timing import interleaved, whole_process
+
+    shifts, found = (1e-3 * count for count in itertools.count(1)), {}  # so no objective comes twice
+    pymoo(0)
+    for _ in range(repeats):
+        with tempfile.TemporaryDirectory() as cache, tempfile.TemporaryDirectory() as other:
+            jobs = {
+                "a whole first process": lambda: whole_process(
+                    __file__, "ours", kind, next(shifts), JMOPSO_CACHE=cache
+                ),
+                "pymoo's process": lambda: whole_process(__file__, "pymoo", next(shifts)),
+            }
+            jobs["a later process with a new objective"] = jobs["a whole first process"]
+            seconds = interleaved(jobs, 1)[0]
+            theirs = seconds.pop("pymoo's process")
+            pairs = {label: (own, theirs) for label, own in seconds.items()}
+            whole_process(__file__, "session", kind, file := Path(other) / "rows.json", JMOPSO_CACHE=other)
+            theirs = interleaved({"run": lambda: pymoo(next(shifts))}, 3)[0]["run"]
+            pairs |= {label: (own, theirs) for label, own in json.loads(file.read_text()).items()}
+        for label, pair in pairs.items():
+            found.setdefault(label, []).append(pair)
+    return {label: tuple(np.median(pairs, axis=0)) for label, pairs in found.items()}
 
 
 def table(repeats: int) -> list[list]:
-    from timing import interleaved, whole_process
-
-    shifts = (1e-3 * count for count in itertools.count(1))  # so no objective comes twice
-
-    def here(equality):
-        return lambda tool: tool(next(shifts), equality)
-
-    def first_time(tool):
-        with tempfile.TemporaryDirectory() as empty:
-            whole_process(__file__, tool.__name__, next(shifts), JMOPSO_CACHE=empty)
-
-    rows = [["the wait for", "seconds", "pymoo's", "ratio"]]
-    with tempfile.TemporaryDirectory() as filled:
-        cases = {
-            "a run after the objective was edited, in the same process": here(False),
-            "the same, with an equality": here(True),
-            "a new process with a new objective, on a machine that has run jmopso": lambda tool: (
-                whole_process(__file__, tool.__name__, next(shifts), JMOPSO_CACHE=filled)
-            ),
-            "a new process, the first time": first_time,
-        }
-        for label, case in cases.items():
-            jobs = {tool: functools.partial(case, tool) for tool in (ours, pymoo)}
-            interleaved(jobs, 1)
-            own, theirs = interleaved(jobs, repeats)[0].values()
-            rows.append([label, f"{own:.2f}", f"{theirs:.2f}", f"{own / theirs:.2f}"])
+    """The other kinds take long, so they get one repeat."""
+    plain, *others = (column(kind, repeats if kind == "plain" else 1) for kind in KINDS)
+    rows = [["the wait for", "seconds", "pymoo's", "ratio", "mixed: ratio", "host: ratio"]]
+    for label, (own, theirs) in plain.items():
+        ratios = (own / theirs, *(np.divide(*other[label]) for other in others))
+        rows.append([label, *(f"{number:.2f}" for number in (own, theirs, *ratios))])
     return rows
 
 
 if __name__ == "__main__":
-    {"ours": ours, "pymoo": pymoo}[sys.argv[1]](float(sys.argv[2]))
+    {"ours": ours, "pymoo": pymoo, "session": session}[sys.argv[1]](*sys.argv[2:])
