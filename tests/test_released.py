@@ -106,6 +106,7 @@ def test_ask_and_tell_go_on_from_a_released_state(release, name):
     problem, algorithm, _ = {"2": SECOND, "3": THIRD}[release]["CALLS"][name]
     before = jmopso.load(RELEASED / release / f"{name}.npz")
     state = before.state
+    np.testing.assert_array_equal(algorithm.result(state).f, before.f)
     for _ in range(3):
         x, state = algorithm.ask(state)
         f, violation = problem.evaluate(x)

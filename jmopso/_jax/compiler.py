@@ -135,11 +135,7 @@ def known(flags: Any) -> Any:
     """A vector of flags for `when`: as bools, unless they are traced. In a dry run every one is set."""
     if isinstance(flags, jax.core.Tracer):
         return flags
-    return (
-        np.asarray(flags).tolist()
-        if hasattr(flags, "__array__") and not is_dry_run()
-        else [True] * flags.shape[0]
-    )
+    return [True] * flags.shape[0] if is_dry_run() else np.asarray(flags).tolist()
 
 
 def bounded_loop(is_unfinished: Callable, body: Callable, carry: Any, most: int) -> Any:

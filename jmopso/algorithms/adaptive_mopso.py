@@ -112,8 +112,7 @@ class AdaptiveMOPSO(Algorithm[SearchState]):
         tolerance = Problem.tolerance if state.space.tolerance is None else state.space.tolerance
         space = dataclasses.replace(state.space, tolerance=jnp.asarray(tolerance, state.x.dtype))
         space, old, rows = self._for_ask_and_tell(space), state.memory, len(state.x)
-        # Releases up to 0.4 kept their members under this name, and the first two kept `best`.
-        best = jax.tree.map(jnp.asarray, old.members.points if hasattr(old, "members") else old.best)
+        best = jax.tree.map(jnp.asarray, old.best)
         sized = dataclasses.replace(self, size=best.size, batch=rows if rows < best.size else None, sample=1)
         begun = sized._begin(best.x, space, state.budget)
         members = begun.population.members._replace(points=best, rank=survival.ranks(best))

@@ -35,6 +35,10 @@ class Layout:
     kinds: tuple[Kind, ...] = ()  # none for a problem given by bounds
     host: bool = False  # outside tracing, a choice is then its option rather than its index
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what its properties have cached, since its pickle names compiled programs."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
     @functools.cached_property
     def n_var(self) -> int:
         return sum(map(math.prod, self.shapes))

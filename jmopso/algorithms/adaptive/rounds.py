@@ -40,7 +40,7 @@ class Round(NamedTuple):
             jacobian_cost(space.n_obj + n_constraints, space.n_var) * is_automatic,
         )
         searches = xp.clip(
-            (room + (points + extra) // 2 * is_automatic) // (points + extra), 1, _MOST_SEARCHES
+            (room + (points + extra) // 2 * int(is_automatic)) // (points + extra), 1, _MOST_SEARCHES
         )
         steps = -(-searches * points // room)
         rows = -(-searches * points // steps)
@@ -60,7 +60,7 @@ def most_restored(batch: Any, space: Space) -> Any:
     """None where the constraints are free to call, since every offspring is then projected onto them."""
     traits = space.traits
     is_needed = traits.n_constraints + traits.n_equalities > 0 and not traits.has_free_constraints
-    return 2 * -(-_PERCENT_RESTORED * (batch - 1) // 100) * is_needed
+    return 2 * -(-_PERCENT_RESTORED * (batch - 1) // 100) * int(is_needed)
 
 
 def most_probes(box: Space) -> int:
