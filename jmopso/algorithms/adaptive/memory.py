@@ -116,7 +116,7 @@ def begin(
         sample_steps=-(-sample // batch),
         breeders=xp.maximum(batch, np.int32(_FEWEST_BREEDERS)),
         # By default the surrogate fades out as a step grows to the whole population: no budget is a cliff.
-        screened=xp.asarray(1 - batch.astype(dtype) / size * (screens is None), dtype),
+        screened=xp.asarray(1 - batch.astype(dtype) / size * int(screens is None), dtype),
         round_steps=plan.steps,
         round_cost=plan.cost,
         slack=np.zeros((), dtype),
