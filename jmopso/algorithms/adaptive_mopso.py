@@ -107,8 +107,10 @@ class AdaptiveMOPSO(Algorithm[SearchState]):
 
     def _migrated(self, state: State) -> State[SearchState]:
         """A new memory around the members of an earlier release, or of a run that had JAX's Jacobians."""
-        if isinstance(state.memory, SearchState) and not state.space.traits.differentiable:
-            return state
+        traits = state.space.traits
+        if isinstance(state.memory, SearchState) and not traits.differentiable:
+            is_free = traits.has_free_constraints
+            return dataclasses.replace(state, space=self._for_ask_and_tell(state.space)) if is_free else state
         tolerance = Problem.tolerance if state.space.tolerance is None else state.space.tolerance
         space = dataclasses.replace(state.space, tolerance=jnp.asarray(tolerance, state.x.dtype))
         space, old, rows = self._for_ask_and_tell(space), state.memory, len(state.x)

@@ -78,10 +78,11 @@ def engine(
     if is_plain and seeds >= together.WIDTH and steps >= _WORTH_BLOCKS:
         groups, problem = np.array_split(np.arange(seeds), -(-seeds // together.WIDTH)), place(problem)
         blocks_of_seeds = _in_blocks(plan, problem, groups, together.WIDTH, _looped, place, workers, _advance)
-        advance, prepare = (
-            functools.partial(each, plan, problem) for each in (together.advance, together.prepare)
+        return dataclasses.replace(
+            blocks_of_seeds,
+            advance=functools.partial(together.advance, plan, problem),
+            prepare=functools.partial(together.prepare, plan, problem),
         )
-        return dataclasses.replace(blocks_of_seeds, advance=advance, prepare=prepare)
 
     blocks, finish = list(range(seeds)), functools.partial(stepwise.finish, plan)
     if host:

@@ -6,7 +6,7 @@ are compiled apart and shared by every problem of their shapes; under tracing th
     selection       which candidates survive, by dominance and then by `thinning`
     variation       offspring, and the probabilities of their operators; `breeding` is its program
     discrete        moves for discrete variables; `annealing` adds chains for permutations
-    local_search    SQP from a few points; `restoration` and `mixed_integer` reuse its Jacobians
+    local_search    SQP from a few points; `restoration` and `mixed_integer` use its Jacobians
     surrogate       screening, while evaluations are few
     resampling      noise
     schedule        which phase comes next

@@ -36,7 +36,7 @@ def _shared_settings(layout: Layout, n_obj: int, traits: Traits) -> tuple:
     constraints, equalities = (
         count + -count % PADDING for count in (traits.n_constraints, traits.n_equalities)
     )
-    padded = Traits(traits.noisy, traits.differentiable, constraints, equalities)
+    padded = dataclasses.replace(traits, n_constraints=constraints, n_equalities=equalities)
     return layout.plain(), (False,) * n_obj, padded
 
 

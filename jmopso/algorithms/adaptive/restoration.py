@@ -1,6 +1,7 @@
 """Feasibility restoration: infeasible points that would advance the front are moved onto the constraints.
 
-The constraints are linearised by the Jacobian of the nearest local search, so this works in a black box.
+In a black box the constraints are linearised by the Jacobian of the nearest local search. Where they are free
+to call, the points are only proposed again, for the problem's side to project.
 """
 
 import jax
@@ -34,6 +35,14 @@ def tell(new: Members, origin: jax.Array, population: RankedPopulation, before: 
 @piece
 def ask(state: State, proposal: Proposal, infeasible: Members, searches: SQP, plan: Round) -> Proposal:
     """With the restored points in the rows before those of the local search."""
+    x = infeasible.points.x
+    restored = x if state.space.traits.has_free_constraints else _projected(state, infeasible, searches)
+    place = plan.batch - plan.rows - 1 - indices(len(proposal.x))
+    restored, is_used = take((restored, infeasible.points.finite), place.clip(0, len(x) - 1))
+    return proposal.with_rows(is_used & (place >= 0) & (place < plan.restored), restored, RESTORED)
+
+
+def _projected(state: State, infeasible: Members, searches: SQP) -> jax.Array:
     space = inner_box(state)
     x, real, width = space.snap(infeasible.points.x), reals(space), divisor(space.width)
     closest = nearest(searches._replace(x=searches.x[:, : space.n_var]), x, space)
@@ -42,7 +51,4 @@ def ask(state: State, proposal: Proposal, infeasible: Members, searches: SQP, pl
     def linearized(y: jax.Array) -> jax.Array:
         return infeasible.values + (jacobians * ((y - x) / width)[:, None, real]).sum(axis=-1)
 
-    restored = project(Stream.RESTORATION.draws(state), linearized, x, space)
-    place = plan.batch - plan.rows - 1 - indices(len(proposal.x))
-    restored, is_used = take((restored, infeasible.points.finite), place.clip(0, len(x) - 1))
-    return proposal.with_rows(is_used & (place >= 0) & (place < plan.restored), restored, RESTORED)
+    return project(Stream.RESTORATION.draws(state), linearized, x, space)

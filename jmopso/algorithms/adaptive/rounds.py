@@ -57,10 +57,8 @@ class Round(NamedTuple):
 
 
 def most_restored(batch: Any, space: Space) -> Any:
-    """None where the constraints are free to call, since every offspring is then projected onto them."""
-    traits = space.traits
-    is_needed = traits.n_constraints + traits.n_equalities > 0 and not traits.has_free_constraints
-    return 2 * -(-_PERCENT_RESTORED * (batch - 1) // 100) * int(is_needed)
+    is_constrained = space.traits.n_constraints + space.traits.n_equalities > 0
+    return 2 * -(-_PERCENT_RESTORED * (batch - 1) // 100) * int(is_constrained)
 
 
 def most_probes(box: Space) -> int:

@@ -63,9 +63,9 @@ def compiled(monkeypatch):
 @pytest.mark.parametrize(
     ("make", "ceiling"),
     [
-        pytest.param(quadratics, 300, id="plain"),
-        pytest.param(lambda: quadratics(constraints=2), 470, id="constrained", marks=pytest.mark.slow),
-        pytest.param(mixed, 700, id="mixed", marks=pytest.mark.slow),
+        pytest.param(quadratics, 320, id="plain"),
+        pytest.param(lambda: quadratics(constraints=2), 430, id="constrained", marks=pytest.mark.slow),
+        pytest.param(mixed, 740, id="mixed", marks=pytest.mark.slow),
     ],
 )
 def test_the_kernels_of_a_first_run(make, ceiling, compiled):
@@ -85,8 +85,8 @@ def test_what_each_change_compiles(compiled):
 
     run(quadratics())
     assert run(problem := quadratics(shift=0.1)) == (0, 1)
-    assert run(problem, 2_000)[0] <= 190
+    assert run(problem, 2_000)[0] <= 155
     assert [run(problem, budget) for budget in (4_000, 700, 9_000)] == [(0, 0)] * 3
-    assert all(run(quadratics(n_var))[0] <= 70 for n_var in (21, 22, 23))
-    assert run(quadratics(23, constraints=1))[0] <= 330
-    assert all(run(quadratics(23, constraints=count)) <= (3, 2) for count in range(2, 7))
+    assert all(run(quadratics(n_var))[0] <= 75 for n_var in (21, 22, 23))
+    assert run(quadratics(23, constraints=1))[0] <= 280
+    assert all(run(quadratics(23, constraints=count)) == (1, 2) for count in range(2, 7))
