@@ -66,7 +66,7 @@ def ask(
     x, is_own, spsa = jnp.where(task == _REPEAT, points.x, tally.x), jnp.ones(size, bool), self.spsa
     if spsa:
         samples, spsa = spsa.proposed(Stream.RESAMPLING.draws(state), members, space)
-        samples = jnp.resize(take(samples, _in_pairs(len(samples), len(spsa.centre))), x.shape)
+        samples = jnp.resize(take(samples, _in_pairs(len(samples))), x.shape)
         between = take(spsa.front(size, space), spread_order(size))
         x = jnp.where(task == _PERTURB, samples, jnp.where(task == _RACE_BETWEEN, between, x))
         is_own = (task != _PERTURB) | (indices(size) < size - size % (2 * len(spsa.centre)))
@@ -81,7 +81,7 @@ def tell(state: State, new: Points, self: Resampling, members: Points) -> tuple[
     between, spsa = either(task == _RACE_BETWEEN, self.between.added(new), self.between), self.spsa
     if spsa:
         lateness = (state.progress - _SPSA_FROM) / (_RACE_FROM - _SPSA_FROM)
-        order = _in_pairs(new.size - new.size % (2 * len(spsa.centre)), len(spsa.centre)).argsort()
+        order = _in_pairs(new.size - new.size % (2 * len(spsa.centre))).argsort()
         spsa = either(task == _PERTURB, spsa.learned(take(new, order), space, lateness, self.noise), spsa)
 
     both = (task == _REPEAT) & new.finite & members.finite
@@ -118,6 +118,6 @@ def _has_reals(space: Space) -> bool:
     return len(space.layout.integer) < space.n_var
 
 
-def _in_pairs(count: int, centres: int) -> Any:
+def _in_pairs(count: int) -> Any:
     """SPSA's samples with each beside its mirror image, so that a small step evaluates whole pairs."""
     return np.arange(count).reshape(2, -1).T.ravel()

@@ -13,7 +13,7 @@ _LEFT_TO_OTHERS = 0.15  # of a step's rows, so that jumps go on and there is a g
 
 
 class Round(NamedTuple):
-    """A walker's probes and then its line, in the last rows of as many steps as that takes."""
+    """A local search's probes and then its line, in the last rows of as many steps as that takes."""
 
     probes: int
     length: int

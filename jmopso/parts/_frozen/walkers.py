@@ -17,7 +17,7 @@ from jmopso.parts.elite import Members
 
 _ENOUGH_ROUNDS = 100  # a budget that pays for fewer leaves walkers little time to learn their curvature
 _FIRST_SHARE, _ALL_FROM = 0.2, 0.4  # of the steps, and of the budget: the elite must look around first
-_PATIENCE = 3.0  # rounds in which a walker must catch up with the members, at its present pace
+_PATIENCE = 3.0  # rounds in which the search must catch up with the members, at its present pace
 
 
 class Walkers(NamedTuple):
