@@ -12,11 +12,11 @@ import numpy as np
 from jmopso.core import checks
 from jmopso.core.layout import Layout
 from jmopso.core.problem import Problem, Traits
-from jmopso.core.pytree import STATIC, float_dtype, register
+from jmopso.core.pytree import STATIC, float_dtype
 from jmopso.kernels import sequences
 
 
-@register
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Space:
     """A problem without its functions: flat bounds of shape `(1, n_var)`, and the objectives' signs.

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 
 from jmopso.core.problem import Problem
-from jmopso.core.pytree import STATIC, register
+from jmopso.core.pytree import STATIC
 from jmopso.core.space import Space
 
 Memory = TypeVar("Memory")
 UNLIMITED = 2**31 - 1
 
 
-@register
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Budget:
     """A run ends at `steps` or before it would pass `evaluations`. Schedules span `horizon` steps."""
@@ -36,7 +36,7 @@ class Context(NamedTuple):
     equalities: jax.Array
 
 
-@register
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class State(Generic[Memory]):
     """A search between steps: a pytree of fixed shapes. Only these attributes are public.
