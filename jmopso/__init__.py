@@ -7,7 +7,6 @@ from jmopso import indicators, pareto, parts, problems
 from jmopso.algorithms.adaptive_mopso import AdaptiveMOPSO
 from jmopso.algorithms.archive_mopso import ArchiveMOPSO
 from jmopso.algorithms.cmopso import CMOPSO
-from jmopso.algorithms.contract import check_algorithm
 from jmopso.algorithms.diversity_mopso import DiversityMOPSO
 from jmopso.algorithms.fpo import FPO, FPOMOPSO
 from jmopso.algorithms.frpso import FRPSO
@@ -23,18 +22,19 @@ from jmopso.core.result import Result
 from jmopso.core.state import State
 from jmopso.core.variables import Binary, Choice, Integer, Permutation, Real
 from jmopso.fronts import choose
-from jmopso.fronts.front_files import read_fronts
-from jmopso.host.campaign import Campaign
-from jmopso.implicit.optimum import optimum
-from jmopso.papers.periodic import periodic_points
 from jmopso.problems.pymoo_adapter import from_pymoo, to_pymoo
 from jmopso.run.api import minimize, sweep
 from jmopso.run.options import Checkpoint, Hypervolume, Record, Stagnation, Target, TimeLimit
-from jmopso.run.polish import polish
 from jmopso.storage.files import load, save
 
 if TYPE_CHECKING:
     from jmopso import plots
+    from jmopso.algorithms.contract import check_algorithm
+    from jmopso.fronts.front_files import read_fronts
+    from jmopso.host.campaign import Campaign
+    from jmopso.implicit.optimum import optimum
+    from jmopso.papers.periodic import periodic_points
+    from jmopso.run.polish import polish
     from jmopso.study.study import Study
 
 __version__ = "0.4.0"
@@ -90,10 +90,25 @@ __all__ = [
 ]
 
 
+# These are imported when first used, so a plain run does not wait for them, nor for pandas or matplotlib.
+_HOMES = {
+    "Campaign": "host.campaign",
+    "Study": "study.study",
+    "check_algorithm": "algorithms.contract",
+    "optimum": "implicit.optimum",
+    "periodic_points": "papers.periodic",
+    "polish": "run.polish",
+    "read_fronts": "fronts.front_files",
+}
+
+
 def __getattr__(name: str) -> Any:
-    """Plots and studies need matplotlib and pandas, so they are imported when first used."""
     if name == "plots":
         return importlib.import_module("jmopso.plots")
-    if name == "Study":
-        return importlib.import_module("jmopso.study.study").Study
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"jmopso.{_HOMES[name]}"), name)
     raise AttributeError(f"module 'jmopso' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

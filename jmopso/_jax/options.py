@@ -9,7 +9,7 @@ DROPS_BARRIERS = jax.__version_info__ < (0, 12)  # ahead of fusion, unless that 
 _missing: set[str] = set()
 
 
-def cpu_options(splits: bool) -> dict[str, Any]:
+def cpu_options(splits: bool, is_light: bool = False) -> dict[str, Any]:
     """For a program that keeps its barriers. With `splits`, each kernel is shared between threads."""
     # A loop that is made one kernel runs slower, and before JAX 0.12 cannot hold a barrier.
     skipped = ["small-while-loop-hoisting"]
@@ -18,6 +18,7 @@ def cpu_options(splits: bool) -> dict[str, Any]:
         "xla_disable_hlo_passes": ",".join(skipped),
         "xla_cpu_prefer_vector_width": 512,  # XLA keeps to 256 bits unless asked
         "xla_llvm_disable_expensive_passes": True,  # they make no step faster
+        **({"xla_backend_optimization_level": 0} if is_light else {}),
     }
 
 

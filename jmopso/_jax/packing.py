@@ -20,13 +20,11 @@ class Packed:
 
 
 def pack(tree: Any) -> Packed:
-    # Without the barrier a CPU would compute each leaf inside the concatenation, one number at a time.
     arrays, structure = jax.tree.flatten(tree)
     leaves = tuple((array.dtype.name, array.shape) for array in arrays)
+    # Without the barrier a CPU would compute each leaf inside the concatenation, one number at a time.
     flat = settled([array.ravel() for array in arrays])
-    vectors = {
-        dtype: jnp.concatenate([array for array in flat if array.dtype.name == dtype]) for dtype in dict(leaves)
-    }
+    vectors = {name: jnp.concatenate([a for a in flat if a.dtype.name == name]) for name in dict(leaves)}
     return Packed(vectors, structure, leaves)
 
 

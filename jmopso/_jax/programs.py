@@ -23,6 +23,7 @@ from jmopso._jax.tracing import is_tracing
 
 _MOST_PROGRAMS = 192
 _MOST_MAPS = 45_000
+_MOST_LIGHT = 4096  # numbers in an array; on more, code that is not vectorised takes longer than its calls
 _kept: collections.OrderedDict[tuple, Any] = collections.OrderedDict()
 _lock = threading.RLock()
 _pins: contextvars.ContextVar[dict | None] = contextvars.ContextVar("pins", default=None)
@@ -46,11 +47,12 @@ class jit:
 class Program(jit):
     """A `jit` that, outside tracing, is compiled with our options and kept on disk.
 
-    With `splits`, a CPU shares each of its kernels between cores.
+    With `splits`, a CPU shares each of its kernels between cores. One that `is_light` runs seldom or computes
+    little, so while its arrays are small it is not worth LLVM's optimisation, which is 40% of compiling.
     """
 
-    def __init__(self, function: Callable, splits: bool = False) -> None:
-        self.function, self.splits = function, splits
+    def __init__(self, function: Callable, splits: bool = False, is_light: bool = False) -> None:
+        self.function, self.splits, self.is_light = function, splits, is_light
         self.__doc__ = function.__doc__
 
     @property
@@ -84,6 +86,10 @@ class Program(jit):
                 return program.out_info
             run.begin(source.key, source.lowered.out_info, lambda: _remembered(source.key, source.compiled))
         return run.outputs[source.key]
+
+
+def light(function: Callable) -> Program:
+    return Program(function, is_light=True)
 
 
 @contextlib.contextmanager
@@ -133,7 +139,8 @@ class _Source:
 
     @property
     def _options(self) -> dict[str, Any]:
-        return cpu_options(self._program.splits) if self._device.platform == "cpu" else {}
+        is_light = self._program.is_light and all(each.size <= _MOST_LIGHT for each in self._types)
+        return cpu_options(self._program.splits, is_light) if self._device.platform == "cpu" else {}
 
     @functools.cached_property
     def _name(self) -> bytes | None:

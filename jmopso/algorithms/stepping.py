@@ -32,14 +32,23 @@ if TYPE_CHECKING:
 def initial_state(
     algorithm: "Algorithm", key: jax.Array, space: Space, budget: Budget, start: Start | None
 ) -> State:
+    state = unplaced_state(algorithm, key, space, budget, start)
+    if not has_phases(algorithm):
+        return state
+    if is_tracing():
+        return jax.tree.map(jnp.asarray, state)
+    return jax.device_put(state, state.key.sharding if state.key.committed else None)
+
+
+def unplaced_state(
+    algorithm: "Algorithm", key: jax.Array, space: Space, budget: Budget, start: Start | None
+) -> State:
+    """`initial_state`, in which some arrays may still be NumPy's."""
     if not has_phases(algorithm):
         return _in(space, _first_state(algorithm, key, _seen_by(algorithm, space), budget, start))
     box = replaced(_seen_by(algorithm, space), maximize=(), traits=Traits(), tolerance=None)
     key, seed, x = _first_points(Static(algorithm.size), key, box, start)
-    state = _state(algorithm, key, seed, budget, space, x, algorithm._begin(x, space, budget))
-    if is_tracing():
-        return jax.tree.map(jnp.asarray, state)
-    return jax.device_put(state, x.sharding if x.committed else None)
+    return _state(algorithm, key, seed, budget, space, x, algorithm._begin(x, space, budget))
 
 
 def told(algorithm: "Algorithm", state: State, answer: Answer, problem: Problem | None = None) -> State:
@@ -129,7 +138,7 @@ def _sampled(size: int, key: jax.Array, space: Space, start: Start | None) -> tu
     return key, seed, x, draws
 
 
-@programs.Program
+@programs.light
 def _first_points(size: Static, key: jax.Array, space: Space, start: Start | None) -> tuple:
     return _sampled(size.value, key, space, start)[:3]
 
@@ -224,7 +233,7 @@ def _received(algorithm: "Algorithm", state: State, answer: Answer, has_own: boo
     return state, new if moved else new._replace(x=state.x)
 
 
-@programs.Program
+@programs.light
 def _counted(
     counts: tuple, f: jax.Array, violation: jax.Array, maximize: Static, due: Any, moved: Any, own: Any
 ) -> tuple[tuple, Points]:

@@ -19,7 +19,7 @@ from jmopso.algorithms import AdaptiveMOPSO
 from jmopso.algorithms.budget import Limits
 from jmopso.algorithms.protocol import Algorithm, check_fit
 from jmopso.algorithms.start import Start, read_start
-from jmopso.algorithms.stepping import initial_state
+from jmopso.algorithms.stepping import unplaced_state
 from jmopso.core import checks, tally
 from jmopso.core.arrays import on_host
 from jmopso.core.problem import Problem, Traits
@@ -252,7 +252,7 @@ def _check_memory(plan: Plan, keys: np.ndarray) -> None:
     def size(tree: Any) -> int:
         return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
-    state = initial_state(plan.algorithm, keys[0], plan.space, plan.budget, plan.start)
+    state = unplaced_state(plan.algorithm, keys[0], plan.space, plan.budget, plan.start)
     entry = jax.eval_shape(lambda: loop.entry(plan, state))
     if any(jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key) for leaf in jax.tree.leaves(entry)):
         raise TypeError("record must return plain arrays: use jax.random.key_data for a key")

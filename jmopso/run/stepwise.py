@@ -139,7 +139,7 @@ class _Outcome(NamedTuple):
     request: Request
 
 
-@programs.Program
+@programs.light
 def _finish(plan: Plan, carry: Carry) -> Result:
     return replaced(loop.finish(plan, carry), state=None)
 

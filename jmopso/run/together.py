@@ -52,12 +52,12 @@ def prepare(plan: Plan, problem: Problem, carry: Carry) -> None:
             _steps(plan.algorithm, packed, _answers(problem, packed, due), due, np.zeros(WIDTH, np.int32))
 
 
-@programs.Program
+@programs.light
 def _packed(states: State) -> Packed:
     return jax.vmap(pack)(states)
 
 
-@programs.Program
+@programs.light
 def _unpacked(states: Packed) -> State:
     return jax.vmap(unpack)(states)
 

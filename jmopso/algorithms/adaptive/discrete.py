@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jmopso.algorithms.adaptive.annealing import Chains
 from jmopso.algorithms.adaptive.population import Offspring, RankedPopulation
-from jmopso.algorithms.adaptive.proposal import PROBE, piece
+from jmopso.algorithms.adaptive.proposal import PROBE, light_piece, piece
 from jmopso.core.points import Points
 from jmopso.core.space import Space
 from jmopso.core.state import State
@@ -36,7 +36,7 @@ class Knowledge(NamedTuple):
     permutations: Permutations | None
 
 
-@piece
+@light_piece
 def begin(members: Members, space: Space) -> Knowledge:
     even, none = jnp.ones(discrete_moves.move_count(space), members.v.dtype), jnp.full_like(members.rank, -1)
     return Knowledge(

@@ -15,7 +15,7 @@ import numpy as np
 from jmopso._jax.compiler import either, update_each, when
 from jmopso.algorithms.adaptive import proposal as origins
 from jmopso.algorithms.adaptive.population import RankedPopulation
-from jmopso.algorithms.adaptive.proposal import Proposal, inner_box, piece
+from jmopso.algorithms.adaptive.proposal import Proposal, inner_box, light_piece
 from jmopso.algorithms.adaptive.rounds import Round, most_probes
 from jmopso.algorithms.adaptive.schedule import PUSHED_UNTIL, Allocation
 from jmopso.core.functions import summed_excess
@@ -56,7 +56,7 @@ class Starts(NamedTuple):
     scale: jax.Array
 
 
-@piece
+@light_piece
 def ask(
     box: Space,
     searches: Search,
@@ -100,7 +100,7 @@ def ask(
     return update_each(with_step, searches, count)
 
 
-@piece
+@light_piece
 def deal(state: State, proposal: Proposal, searches: Search, plan: Round, stage: Any) -> tuple[Proposal, Any]:
     """With this stage's points. Where JAX gives Jacobians: at which points, at how many, and their cost."""
     space, sqp, row = inner_box(state), searches.sqp, indices(len(proposal.x))
@@ -125,7 +125,7 @@ def deal(state: State, proposal: Proposal, searches: Search, plan: Round, stage:
     return proposal, (sqp.target[:, : space.n_var], count, count * plan.jacobian_cost)
 
 
-@piece
+@light_piece
 def tell(
     box: Space,
     new: Members,

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jmopso._jax.compiler import each, when
-from jmopso.algorithms.adaptive.proposal import OTHER, Proposal, Stream, inner_box, piece
+from jmopso.algorithms.adaptive.proposal import OTHER, Proposal, Stream, inner_box, light_piece
 from jmopso.algorithms.adaptive.rounds import Round
 from jmopso.core.space import Space
 from jmopso.core.state import State
@@ -32,7 +32,7 @@ class Trials(NamedTuple):
     is_pending: jax.Array
 
 
-@piece
+@light_piece
 def ask(
     state: State, proposal: Proposal, trials: Trials, searches: SQP, plan: Round, members: Members
 ) -> tuple[Proposal, Trials]:
@@ -58,7 +58,7 @@ def ask(
     return proposal.with_rows(is_own, interleaved(tried, stepped), OTHER), trials
 
 
-@piece
+@light_piece
 def tell(new: Members, trials: Trials) -> Trials:
     evaluated = new.take(2 * indices(len(trials.offsets)))
     return trials._replace(evaluated=evaluated._replace(points=evaluated.points.only(trials.is_pending)))

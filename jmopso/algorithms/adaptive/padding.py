@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmopso._jax.tracing import has_tracer
-from jmopso.algorithms.adaptive.proposal import ABSENT, piece
+from jmopso.algorithms.adaptive.proposal import ABSENT, light_piece
 from jmopso.core.layout import Layout
 from jmopso.core.points import Points
 from jmopso.core.problem import Traits
@@ -59,7 +59,7 @@ def box(space: Space) -> Space:
     return dataclasses.replace(space, lower=lower, upper=upper, layout=layout)
 
 
-@piece
+@light_piece
 def in_box(x: jax.Array, box: Space) -> jax.Array:
     return jnp.pad(x, ((0, 0), (0, box.n_var - x.shape[1])))
 
@@ -77,7 +77,7 @@ def jacobians(space: Space, box: Space, given: jax.Array) -> jax.Array:
     return _jacobians(_counted(space), box, given)
 
 
-@piece
+@light_piece
 def first_rows(arrays: Any, like: jax.Array) -> Any:
     return jax.tree.map(lambda rows: rows[: len(like)], arrays)
 
@@ -87,7 +87,7 @@ def _counted(space: Space) -> Space:
     return replaced(shared(space), traits=space.traits)
 
 
-@piece
+@light_piece
 def _candidates(
     space: Space, new: Points, constraints: Any, equalities: Any, active: Any, like: Any
 ) -> tuple:
@@ -107,7 +107,7 @@ def _candidates(
     return Members(new, ABSENT, ABSENT, padded), jnp.pad(active, (0, missing))
 
 
-@piece
+@light_piece
 def _jacobians(space: Space, box: Space, given: jax.Array) -> jax.Array:
     def block(rows: jax.Array, count: int) -> jax.Array:
         return jnp.pad(rows, ((0, 0), (0, -count % PADDING), (0, box.n_var - space.n_var)))

@@ -23,7 +23,7 @@ from jmopso.algorithms.adaptive import (
 from jmopso.algorithms.adaptive.breeding import breed
 from jmopso.algorithms.adaptive.memory import Pending, SearchState
 from jmopso.algorithms.adaptive.population import Offspring, RankedPopulation
-from jmopso.algorithms.adaptive.proposal import ABSENT, OTHER, Proposal, piece
+from jmopso.algorithms.adaptive.proposal import ABSENT, OTHER, Proposal, light_piece
 from jmopso.algorithms.adaptive.schedule import Phases
 from jmopso.core.points import Points
 from jmopso.core.state import State
@@ -116,7 +116,7 @@ def _take_in(clock: State, memory: SearchState, pending: Pending) -> SearchState
     return _offer_apart(memory, candidates)
 
 
-@piece
+@light_piece
 def _paid_for(state: State, batch: jax.Array, rows: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Which of the rows the budget pays for, and how many those are."""
     count = (state.budget.evaluations - state.evaluations).clip(1, batch)

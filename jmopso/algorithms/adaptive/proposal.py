@@ -26,6 +26,11 @@ def piece(function: Callable) -> Program:
     return Program(jax.default_matmul_precision("highest")(function))
 
 
+def light_piece(function: Callable) -> Program:
+    """A `piece` that runs seldom or computes little, and so is better compiled soon than well."""
+    return Program(piece(function).function, is_light=True)
+
+
 class Proposal(NamedTuple):
     """It always has `size` rows. A smaller step evaluates the first few."""
 

@@ -7,7 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmopso._jax.compiler import either, when
-from jmopso.algorithms.adaptive.proposal import OTHER, Proposal, Stream, inner_box, piece, spread_order
+from jmopso.algorithms.adaptive.proposal import (
+    OTHER,
+    Proposal,
+    Stream,
+    inner_box,
+    light_piece,
+    piece,
+    spread_order,
+)
 from jmopso.core.points import Points
 from jmopso.core.space import Space
 from jmopso.core.state import UNLIMITED, State
@@ -32,7 +40,7 @@ class Resampling(NamedTuple):
     spsa: SPSA | None
 
 
-@piece
+@light_piece
 def begin(x: jax.Array, space: Space) -> Resampling:
     tally, has_spsa = Tally.of(x, space.n_obj), _has_reals(space) and len(x) >= _FEWEST_FOR_SPSA
     return Resampling(

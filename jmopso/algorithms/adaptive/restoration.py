@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jmopso.algorithms.adaptive.population import RankedPopulation
-from jmopso.algorithms.adaptive.proposal import PROBE, RESTORED, Proposal, Stream, inner_box, piece
+from jmopso.algorithms.adaptive.proposal import PROBE, RESTORED, Proposal, Stream, inner_box, light_piece
 from jmopso.algorithms.adaptive.rounds import Round
 from jmopso.core.points import divisor
 from jmopso.core.state import State
@@ -22,7 +22,7 @@ from jmopso.parts.elite import Members
 _LEAST_LEAD = 0.002  # over the front, that makes an infeasible point worth restoring
 
 
-@piece
+@light_piece
 def tell(new: Members, origin: jax.Array, population: RankedPopulation, before: Members) -> Members:
     """The least infeasible of the candidates that would advance the front. Unused rows are empty."""
     points = new.points
@@ -32,7 +32,7 @@ def tell(new: Members, origin: jax.Array, population: RankedPopulation, before: 
     return take(new._replace(points=points), pairs.order(points.violation)[: before.points.size])
 
 
-@piece
+@light_piece
 def ask(state: State, proposal: Proposal, infeasible: Members, searches: SQP, plan: Round) -> Proposal:
     """With the restored points in the rows before those of the local search."""
     x = infeasible.points.x

@@ -13,7 +13,7 @@ import numpy as np
 
 from jmopso.algorithms.adaptive import resampling
 from jmopso.algorithms.adaptive.population import RankedPopulation
-from jmopso.algorithms.adaptive.proposal import piece
+from jmopso.algorithms.adaptive.proposal import light_piece
 from jmopso.core.points import Points
 from jmopso.core.state import State
 from jmopso.kernels import pairs
@@ -117,7 +117,7 @@ class Schedule(NamedTuple):
         return cls(phases, np.int32(-1), np.zeros((), dtype))  # type: ignore[arg-type]
 
 
-@piece
+@light_piece
 def advance(
     state: State, before: Schedule, sizes: Sizes, search: jax.Array, surrogate: jax.Array
 ) -> Schedule:

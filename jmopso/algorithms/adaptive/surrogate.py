@@ -15,6 +15,7 @@ from jmopso.algorithms.adaptive.proposal import (
     Proposal,
     Stream,
     inner_box,
+    light_piece,
     piece,
 )
 from jmopso.algorithms.adaptive.schedule import Allocation, Sizes
@@ -30,7 +31,7 @@ from jmopso.parts.surrogate import POINTS_KEPT, Training
 _SCREENED = 0.8  # of a step; the rest show whether plain offspring would do better
 
 
-@piece
+@light_piece
 def sample(step: jax.Array, proposal: Proposal, x: jax.Array, sizes: Sizes) -> Proposal:
     """With this step's part of the initial sample `x`."""
     place = step * sizes.batch + indices(len(x))
@@ -53,7 +54,7 @@ def ask(
     return proposal.with_rows((place >= 0) & (place < count), x, SCREENED)
 
 
-@piece
+@light_piece
 def tell(
     space: Space,
     new: Members,
