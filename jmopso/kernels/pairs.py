@@ -19,7 +19,7 @@ from jmopso._jax.compiler import by_platform, settled
 
 DENSE = 512
 _PAIRS_PER_BLOCK = 2**18
-_STRANDS = 4  # rows combined in registers before the reduction proper, which goes through memory
+_STRANDS = 8  # rows combined in registers before the reduction proper, which goes through memory
 
 Columns = Sequence[jax.Array]
 Term = Callable[[Columns, Columns], jax.Array]

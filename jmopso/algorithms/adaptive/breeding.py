@@ -66,7 +66,7 @@ def _breed(
     lots = settled(draws.uniform((variation.LOTS + 1, size)))  # in one kernel: each hash is slow to compile
     rivals, rows = pool.members.points, settled(variation.choose_parents(lots[-1, 0], pool))
     if knowledge:
-        pool, rows, knowledge = discrete.choose_parents(draws, knowledge, pool, rows)
+        pool, rows, knowledge = discrete.choose_parents(draws, knowledge, pool, rows, state.progress)
     x, origin, partners, adaptation = variation.vary(draws, lots, state, pool, rows, adaptation, batch)
     parents = take(as_parents(pool.members, state.space), rows)
     if knowledge:

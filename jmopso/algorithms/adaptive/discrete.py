@@ -17,7 +17,7 @@ from jmopso.parts import discrete, discrete_moves, elite, reference_points, scre
 from jmopso.parts.additive import Additive
 from jmopso.parts.elite import Members
 
-_AT_ENDS = 0.1  # of the parents: discrete variables carry an end outward one change at a time
+_AT_ENDS = 0.4  # of the parents, at first: discrete variables carry an end outward one change at a time
 _MEMORY = 0.98  # of a move's credit, from step to step: late in a run, gains are rare
 
 
@@ -47,12 +47,13 @@ def begin(members: Members, space: Space) -> Knowledge:
 
 
 def choose_parents(
-    draws: Draws, self: Knowledge, pool: RankedPopulation, parents: jax.Array
+    draws: Draws, self: Knowledge, pool: RankedPopulation, parents: jax.Array, progress: jax.Array
 ) -> tuple[RankedPopulation, jax.Array, Knowledge]:
     """The pool with the chains of annealing in it, and the parents with the front's ends more often."""
     points = pool.members.points
     ends = reference_points.ends(points)[indices(len(parents)) % points.f.shape[1]]
-    parents = jnp.where((draws.uniform(parents.shape) < _AT_ENDS) & (ends < pool.breeders), ends, parents)
+    is_drawn = draws.uniform(parents.shape) < _AT_ENDS * (1 - progress**4)  # at last the middle needs filling
+    parents = jnp.where(is_drawn & (ends < pool.breeders), ends, parents)
     if self.permutations is None:
         return pool, parents, self
     members, chains = self.permutations.chains.among(draws, pool.members, pool.breeders, parents)
