@@ -2,29 +2,42 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 
 from jmopso.core import evaluation
-from jmopso.core.problem import Problem
+from jmopso.core.functions import Functions
+from jmopso.core.layout import Layout
+
+if TYPE_CHECKING:
+    from jmopso.core.problem import Problem
 
 Limits = Callable[[jax.Array], jax.Array]  # from flat positions to their constraints beside their equalities
 
 
-def free_limits(problem: Problem | None) -> Limits | None:
+def free_limits(problem: "Problem | None") -> Limits | None:
     """None unless they are JAX functions of their own, without noise, with derivatives in both modes."""
     if problem is None or not problem.traits.has_free_constraints:
         return None
-    functions = dataclasses.replace(problem.functions, objectives=no_objectives)
+    return _limits(problem.functions, problem.layout)
+
+
+def has_derivatives(functions: Functions, layout: Layout) -> bool:
+    """Whether the constraints have them in both modes, as a projection needs. A callback has neither."""
+    limits = _limits(functions, layout)
+    return all(evaluation.is_differentiable(limits, layout.n_var, mode) for mode in (jax.grad, _forward))
+
+
+def _limits(functions: Functions, layout: Layout) -> Limits:
+    functions = dataclasses.replace(functions, objectives=no_objectives)
 
     def limits(x: jax.Array) -> jax.Array:
-        values = evaluation.traced(functions, problem.layout, x, None)
+        values = evaluation.traced(functions, layout, x, None)
         return jnp.concatenate([values.constraints, values.equalities], axis=1)
 
-    modes = (evaluation.is_differentiable(limits, problem.n_var, mode) for mode in (jax.grad, _forward))
-    return limits if all(modes) else None
+    return limits
 
 
 def _forward(function: Callable) -> Callable:

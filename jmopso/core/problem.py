@@ -17,6 +17,7 @@ from jmopso.core import checks, evaluation, tally
 from jmopso.core.bounds import read_bounds
 from jmopso.core.functions import Function, Functions, Values
 from jmopso.core.layout import Layout
+from jmopso.core.limits import has_derivatives
 from jmopso.core.pytree import STATIC, float_dtype, held, register, unheld
 from jmopso.core.snapshot import Snapshot
 from jmopso.core.table import objective_names
@@ -40,7 +41,7 @@ class Traits:
     differentiable: bool = False
     n_constraints: int = 0
     n_equalities: int = 0
-    # Its constraints and equalities are JAX functions of their own, without noise.
+    # Its constraints and equalities are JAX functions of their own, with derivatives and without noise.
     has_free_constraints: bool = field(default=False, repr=False)
 
 
@@ -140,7 +141,8 @@ class Problem:
                 lambda x: jnp.column_stack(evaluation.traced(self.functions, layout, x, key)), layout.n_var
             )
         is_apart = self.constrained and self.constraints is not True and self.equalities is not True
-        is_free = is_apart and not (self.host or self.noisy)
+        is_free = is_apart and not (self.host or self.noisy or self.objectives is None)
+        is_free = is_free and has_derivatives(self.functions, layout)
         traits = Traits(bool(self.noisy), differentiable, n_constraints, n_equalities, is_free)
         maximize = _condensed(checks.flags("maximize", self.maximize, n_obj, "objective"))
         vars(self).update(n_obj=n_obj, maximize=maximize, traits=traits)

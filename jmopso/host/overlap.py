@@ -1,14 +1,18 @@
 """The default's search with no waiting: while a step's last rows are out, it hands out spare points."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
+from jmopso._jax.programs import Program
 from jmopso.algorithms import AdaptiveMOPSO, stepping
 from jmopso.algorithms.adaptive import padding, phases
 from jmopso.algorithms.adaptive.memory import Pending
+from jmopso.algorithms.adaptive.schedule import Phases
 from jmopso.algorithms.protocol import Algorithm
 from jmopso.algorithms.start import Start, best_rows
 from jmopso.core.points import Points
@@ -17,6 +21,7 @@ from jmopso.core.request import Answer
 from jmopso.core.state import Context, State
 from jmopso.host.records import Records
 from jmopso.host.search import PATIENCE, Named, Search
+from jmopso.kernels.draws import Draws
 
 _OVERDUE = 10  # usual calls' times, after which a step goes on without a row
 
@@ -25,6 +30,16 @@ def search_for(records: Records, algorithm: Algorithm, *arguments: Any) -> Searc
     """Under noise even the default works in steps, since it averages the rows of each."""
     overlaps = isinstance(algorithm, AdaptiveMOPSO) and not records.problem.noisy
     return (Overlapping if overlaps else Search)(records, algorithm, *arguments)
+
+
+@Program
+def _own_spare_points(algorithm: Algorithm, state: State, pending: jax.Array, count: jax.Array) -> jax.Array:
+    """By a subclass's own `propose`, in a step without the phases that must be told their values."""
+    memory = phases.for_spare_points(state, pending, count)
+    flags = memory.schedule.phases & np.isin(Phases._fields, ("screens", "relaxes"))
+    memory = memory._replace(schedule=memory.schedule._replace(phases=flags), pending=None)
+    x, _ = algorithm.propose(replaced(state, memory=memory), Draws(state.key, state.step))
+    return state.space.clip(x)
 
 
 class Overlapping(Search):
@@ -84,7 +99,9 @@ class Overlapping(Search):
         rows = np.resize([*flying, np.asarray(state.x)[0]], (self.algorithm.size, self._problem.n_var))
         self._salt += 1
         state = dataclasses.replace(self._counted(state), key=np.asarray(state.key) ^ np.uint32(self._salt))
-        x = np.asarray(phases.spare_points(state, rows, np.int32(len(flying))))
+        is_ours, count = stepping.has_phases(self.algorithm), np.int32(len(flying))
+        spares = phases.spare_points if is_ours else functools.partial(_own_spare_points, self.algorithm)
+        x = np.asarray(spares(state, rows, count))
         return list(self._made(x, np.arange(len(x)) < self._batch).values())
 
     def _with_pending(self, state: State, points: dict[bytes, np.ndarray]) -> State:
