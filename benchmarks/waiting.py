@@ -8,7 +8,6 @@ import itertools
 import json
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
@@ -72,16 +71,20 @@ def pymoo(shift: float):
 
 
 def session(kind: str, file: str) -> None:
-    """Write the seconds of each row. A change stays for the later rows, unless it is one of the budget."""
-    now, seconds = {"shift": 0.0}, {}
+    """Write our seconds and pymoo's for each row. Any change but a budget stays for the later rows."""
+    from timing import interleaved
+
+    now, rows = {"shift": 0.0}, {}
     ours(kind, **now)
+    pymoo(0)
     for label, changes in SESSION.items():
-        for change in changes:
+        pairs = []
+        for change in changes:  # in turns, since the machine's speed drifts
             now |= {name: value for name, value in change.items() if name != "evaluations"}
-            began = time.perf_counter()
-            ours(kind, **now | change)
-            seconds.setdefault(label, []).append(time.perf_counter() - began)
-    Path(file).write_text(json.dumps({label: np.median(times) for label, times in seconds.items()}))
+            jobs = {"ours": functools.partial(ours, kind, **now | change), "pymoo": lambda: pymoo(0)}
+            pairs.append(list(interleaved(jobs, 1)[0].values()))
+        rows[label] = np.median(pairs, axis=0).tolist()
+    Path(file).write_text(json.dumps(rows))
 
 
 def column(kind: str, repeats: int) -> dict[str, tuple[float, float]]:
@@ -89,22 +92,16 @@ def column(kind: str, repeats: int) -> dict[str, tuple[float, float]]:
     from timing import interleaved, whole_process
 
     shifts, found = (1e-3 * count for count in itertools.count(1)), {}  # so no objective comes twice
-    pymoo(0)
     for _ in range(repeats):
         with tempfile.TemporaryDirectory() as cache, tempfile.TemporaryDirectory() as other:
             jobs = {
-                "a whole first process": lambda: whole_process(
-                    __file__, "ours", kind, next(shifts), JMOPSO_CACHE=cache
-                ),
-                "pymoo's process": lambda: whole_process(__file__, "pymoo", next(shifts)),
+                "ours": lambda: whole_process(__file__, "ours", kind, next(shifts), JMOPSO_CACHE=cache),
+                "pymoo": lambda: whole_process(__file__, "pymoo", next(shifts)),
             }
-            jobs["a later process with a new objective"] = jobs["a whole first process"]
-            seconds = interleaved(jobs, 1)[0]
-            theirs = seconds.pop("pymoo's process")
-            pairs = {label: (own, theirs) for label, own in seconds.items()}
+            counts = {"a whole first process": 1, "a later process with a new objective": 2}
+            pairs = {label: list(interleaved(jobs, count)[0].values()) for label, count in counts.items()}
             whole_process(__file__, "session", kind, file := Path(other) / "rows.json", JMOPSO_CACHE=other)
-            theirs = interleaved({"run": lambda: pymoo(next(shifts))}, 3)[0]["run"]
-            pairs |= {label: (own, theirs) for label, own in json.loads(file.read_text()).items()}
+            pairs |= json.loads(file.read_text())
         for label, pair in pairs.items():
             found.setdefault(label, []).append(pair)
     return {label: tuple(np.median(pairs, axis=0)) for label, pairs in found.items()}
