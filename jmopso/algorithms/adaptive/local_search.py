@@ -79,7 +79,7 @@ def ask(
             low = jnp.where(is_relaxed, jnp.fmin(ideal, f), ideal)
         behind = pairs.smallest(columns((f[None, :] - starts.points.f) / span[None, :]))
         (lag,) = pairs.folds((jnp.maximum, jnp.where(starts.points.violation == 0, behind, 0)))
-        # Each start gets one step. Otherwise a search that rests while the members move on would never take any.
+        # Each start gets one step, or a search that rests while the members move on would never take any.
         gives_up = ((search.sqp.pace * _PATIENCE < lag) & ~search.sqp.is_restart) | allocation.is_waning
         sqp = search.sqp._replace(pace=jnp.where(gives_up, 0, search.sqp.pace))
         sqp = sqp.with_reference(low + take(tour, search.turn.clip(min=0)) * span, span).with_step(box)

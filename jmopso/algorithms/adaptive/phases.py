@@ -88,18 +88,23 @@ def propose(state: State[SearchState]) -> tuple[jax.Array, SearchState]:
 
 
 def spare_points(state: State[SearchState], pending: Any, count: Any) -> jax.Array:
-    """More offspring, while the step's own points are still out. They come back as `Pending` points.
+    """More offspring, while the step's own points are still out. They come back as `Pending` points."""
+    clock = padding.clock(state)
+    proposal, memory = breed(clock, for_spare_points(state, pending, count))
+    return _screened(clock, memory, proposal, Phases(*known(memory.schedule.phases))).x
 
-    The first `count` rows of `pending` are being evaluated. The surrogate takes them to have the values that
-    it predicts, so that it picks elsewhere.
+
+def for_spare_points(state: State[SearchState], pending: Any, count: Any) -> SearchState:
+    """The memory to breed them from. The first `count` rows of `pending` are being evaluated.
+
+    The surrogate takes those to have the values that it predicts, so that it picks elsewhere.
     """
     clock, memory = padding.clock(state), state.memory
     if memory.pending:
         memory = _take_in(clock, memory, memory.pending)
     if memory.training:
         memory = _offer_apart(memory, surrogate.predict(clock.space, memory.training, pending, count))
-    proposal, memory = breed(clock, memory)
-    return _screened(clock, memory, proposal, Phases(*known(memory.schedule.phases))).x
+    return memory
 
 
 def _take_in(clock: State, memory: SearchState, pending: Pending) -> SearchState:

@@ -12,7 +12,6 @@ from jmopso.algorithms.adaptive.proposal import PROBE, RESTORED, Proposal, Strea
 from jmopso.algorithms.adaptive.rounds import Round
 from jmopso.core.points import divisor
 from jmopso.core.state import State
-from jmopso.kernels import pairs
 from jmopso.kernels.pairs import indices, take
 from jmopso.numerics.projection import project
 from jmopso.numerics.sqp import SQP, n_reals, nearest, reals
@@ -29,7 +28,7 @@ def tell(new: Members, origin: jax.Array, population: RankedPopulation, before: 
     as_feasible = points._replace(violation=jnp.zeros_like(points.violation))
     lead = screening.gains(as_feasible, population.members.points, population.scale[1:])
     points = points.only(points.finite & (points.violation > 0) & (lead > _LEAST_LEAD) & (origin != PROBE))
-    return take(new._replace(points=points), pairs.order(points.violation)[: before.points.size])
+    return take(new._replace(points=points), jax.lax.top_k(-points.violation, before.points.size)[1])
 
 
 @light_piece
