@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -13,20 +14,29 @@ from jax.custom_batching import custom_vmap
 
 from jmopso._jax import primitives
 from jmopso._jax.dry_run import is_dry_run
-from jmopso._jax.options import DROPS_BARRIERS
+from jmopso._jax.options import DROPS_BARRIERS, JOINS_KERNELS
 from jmopso._jax.tracing import convert_closure
 
 _target: contextvars.ContextVar[str | None] = contextvars.ContextVar("target", default=None)
 
 
+_joins = contextvars.ContextVar("joins", default=False)
+
+
 @contextlib.contextmanager
-def compiling_for(platform: str) -> Iterator[None]:
-    """Around a program that we compile ourselves, on a CPU with `cpu_options`."""
-    token = _target.set(platform)
+def compiling_for(platform: str, joins: bool = False) -> Iterator[None]:
+    """Around a program that we compile ourselves, on a CPU with `cpu_options`. See `one_kernel` too."""
+    tokens = _target.set(platform), _joins.set(joins and platform == "cpu" and JOINS_KERNELS)
     try:
         yield
     finally:
-        _target.reset(token)
+        _target.reset(tokens[0])
+        _joins.reset(tokens[1])
+
+
+def mode() -> tuple:
+    """All that `compiling_for` has set. A function that was traced in one mode is not used in another."""
+    return _target.get(), _joins.get()
 
 
 def target() -> str | None:
@@ -61,6 +71,25 @@ def _barrier(*leaves: jax.Array) -> Any:
 
 
 _settled = primitives.identity("settled", _barrier)
+
+
+def one_kernel(function: Callable) -> Callable:
+    """With its kernels joined on a CPU, where starting a small kernel costs more than running it.
+
+    XLA leaves them apart if they include a sort, a scatter or a library call.
+    """
+
+    @functools.wraps(function)
+    def joined(*arguments: Any, **options: Any) -> Any:
+        if not _joins.get():
+            return function(*arguments, **options)
+        from jax.experimental.xla_metadata import xla_metadata_call  # older releases lack it
+
+        marks = {"xla_cpu_small_call": "true", "inlineable": "false"}
+        with compiling_for("cpu", joins=False):
+            return xla_metadata_call(lambda: function(*arguments, **options), **marks)()
+
+    return joined
 
 
 def anywhere(flag: jax.Array) -> jax.Array:

@@ -6,6 +6,10 @@ import jax
 import numpy as np
 
 DROPS_BARRIERS = jax.__version_info__ < (0, 12)  # ahead of fusion, unless that pass is skipped
+JOINS_KERNELS = not DROPS_BARRIERS  # before, a joined kernel could not hold a barrier
+# For a program that is better compiled soon than well. The emitters that JAX 0.12 dropped are the quicker.
+_QUICK: dict[str, Any] = {"xla_backend_optimization_level": 0}
+_QUICK |= {"xla_cpu_use_fusion_emitters": False} if DROPS_BARRIERS else {}
 _missing: set[str] = set()
 
 
@@ -18,7 +22,7 @@ def cpu_options(splits: bool, is_light: bool = False) -> dict[str, Any]:
         "xla_disable_hlo_passes": ",".join(skipped),
         "xla_cpu_prefer_vector_width": 512,  # XLA keeps to 256 bits unless asked
         "xla_llvm_disable_expensive_passes": True,  # they make no step faster
-        **({"xla_backend_optimization_level": 0} if is_light else {}),
+        **(_QUICK if is_light else {}),
     }
 
 

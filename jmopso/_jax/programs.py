@@ -36,7 +36,7 @@ class jit:
         self.function = function
 
     def __call__(self, *arguments: Any) -> Any:
-        return _remembered((self, compiler.target(), jax.tree.structure(arguments)), self._jitted)(*arguments)
+        return _remembered((self, compiler.mode(), jax.tree.structure(arguments)), self._jitted)(*arguments)
 
     def _jitted(self) -> Any:
         # A wrapper of its own: JAX's caches live as long as the function that they belong to.
@@ -118,7 +118,8 @@ class _Source:
 
     @functools.cached_property
     def lowered(self) -> Any:
-        with compiler.compiling_for(self._device.platform), _unpinned(), without_tracebacks():
+        joins = not (self._program.splits or self._is_light)
+        with compiler.compiling_for(self._device.platform, joins), _unpinned(), without_tracebacks():
             return self._program._jitted().lower(*self._arguments)  # with keep_unused, 0.12 never frees it
 
     def loaded(self) -> Any:
@@ -138,9 +139,12 @@ class _Source:
         return next(iter(self._devices))
 
     @property
+    def _is_light(self) -> bool:
+        return self._program.is_light and all(each.size <= _MOST_LIGHT for each in self._types)
+
+    @property
     def _options(self) -> dict[str, Any]:
-        is_light = self._program.is_light and all(each.size <= _MOST_LIGHT for each in self._types)
-        return cpu_options(self._program.splits, is_light) if self._device.platform == "cpu" else {}
+        return cpu_options(self._program.splits, self._is_light) if self._device.platform == "cpu" else {}
 
     @functools.cached_property
     def _name(self) -> bytes | None:

@@ -3,11 +3,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jmopso._jax import compiler
+from jmopso._jax import compiler, packing, programs
 from jmopso.kernels import pairs
 from jmopso.numerics.conjugate_gradients import least_squares
 from jmopso.parts import Draws, Space, variation
-from tests.helpers import flexible, output_of, start_python
+from tests.helpers import assert_same, flexible, output_of, start_python
 
 
 def test_settled_work_is_not_repeated_under_a_callers_jit():
@@ -86,3 +86,32 @@ print(jax.eval_shape(jax.vmap(run), jax.numpy.arange(3)).shape[0])
 @pytest.mark.slow
 def test_no_name_that_jax_has_marked_for_deletion_is_needed():
     assert output_of(start_python("-c", WITHOUT_OLD_NAMES)).strip() == "3"
+
+
+def test_a_packed_tree_comes_back_whole():
+    tree = {"a": jnp.arange(6.0).reshape(2, 3), "b": (jnp.int32(-7), None), "c": jnp.array([True, False])}
+    tree |= {"d": jnp.zeros((0, 2)), "e": jnp.array([np.nan, -0.0]), "f": jnp.uint32(2**32 - 1)}
+    packed = jax.jit(packing.pack)(tree)
+    assert len(jax.tree.leaves(packed)) == 4
+    assert_same(jax.jit(packing.unpack)(packed), tree)
+
+
+@pytest.mark.parametrize(("size", "is_quick"), [(4096, True), (4097, False)])
+def test_only_a_light_program_of_small_arrays_goes_unoptimised(size, is_quick, monkeypatch):
+    given, compile_with = [], programs.compile_with
+    monkeypatch.setattr(programs, "compile_with", lambda *pair: given.append(pair[1]) or compile_with(*pair))
+    for make in (programs.light, programs.Program):
+        assert make(lambda x: x.sum())(np.ones(size, "f4")) == size
+    assert [options.get("xla_backend_optimization_level") == 0 for options in given] == [is_quick, False]
+
+
+@pytest.mark.parametrize("splits", [False, True])
+def test_joined_kernels_give_the_same_values_with_or_without_a_sort(splits):
+    @compiler.one_kernel
+    def centred(x, finish=lambda y: y):
+        return finish(compiler.settled(x * 2) - x.sum())
+
+    x = np.random.default_rng(0).integers(0, 9, (3, 40)).astype("f4")
+    both = programs.Program(jax.vmap(lambda x: (centred(x), centred(x, finish=jnp.sort))), splits)
+    wanted = 2 * x - x.sum(axis=1, keepdims=True)
+    np.testing.assert_array_equal(both(x), [wanted, np.sort(wanted)])
