@@ -5,6 +5,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
+from jmopso._jax.compiler import one_kernel
 from jmopso.algorithms.protocol import Algorithm
 from jmopso.core.state import Memory
 from jmopso.parts import Draws, Points, Space, variation
@@ -18,6 +19,7 @@ class Genetic(Algorithm[Memory]):
     mutation_rate: float | None = coefficient(None, most=1)
     variation: Callable[..., jax.Array] | None = rule(None)
 
+    @one_kernel
     def _cross(self, a: jax.Array, b: jax.Array, draws: Draws) -> tuple[jax.Array, jax.Array]:
         return variation.sbx(draws, a, b, eta=self.crossover_eta, rate=self.crossover_rate)
 

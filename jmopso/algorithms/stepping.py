@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmopso._jax import cache, programs
+from jmopso._jax.compiler import one_kernel
 from jmopso._jax.dry_run import dry_run
 from jmopso._jax.static import Static
 from jmopso._jax.tracing import is_tracing
@@ -234,6 +235,7 @@ def _received(algorithm: "Algorithm", state: State, answer: Answer, has_own: boo
 
 
 @programs.light
+@one_kernel
 def _counted(
     counts: tuple, f: jax.Array, violation: jax.Array, maximize: Static, due: Any, moved: Any, own: Any
 ) -> tuple[tuple, Points]:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jmopso._jax.compiler import one_kernel
 from jmopso.kernels import pairs, ranking
 from jmopso.kernels.pairs import columns, indices, take, total
 
@@ -32,6 +33,7 @@ def _chain(values: jax.Array, group: jax.Array) -> Chain:
     return Chain(*(jnp.where(take(group, row) == group, row, indices(n)) for row in beside))
 
 
+@one_kernel
 def gaps(f: jax.Array, links: list[Chain], spans: list[jax.Array]) -> jax.Array:
     """The gap between each row's neighbours over each objective's span, summed; infinite at the ends."""
     own = indices(len(f))

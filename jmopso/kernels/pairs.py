@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jmopso._jax.compiler import by_platform, settled
+from jmopso._jax.compiler import by_platform, one_kernel, settled
 
 DENSE = 512
 _PAIRS_PER_BLOCK = 2**18
@@ -177,6 +177,7 @@ def l1(a: Columns, b: Columns) -> jax.Array:
     return total(abs(p - q) for p, q in zip(a, b, strict=True))
 
 
+@one_kernel
 def positions(*keys: jax.Array) -> jax.Array:
     """Where each element would stand after a stable sort by `keys`, the first key foremost."""
     n = len(keys[0])

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jmopso._jax.compiler import one_kernel
 from jmopso.kernels import pairs
 from jmopso.kernels.dominance import better_somewhere, no_worse
 from jmopso.kernels.pairs import Columns, columns, count, differs, indices, take
@@ -28,6 +29,7 @@ def ranks(
     return take(sorted_ranks, pairs.invert(order))
 
 
+@one_kernel
 def _peel(rows: Columns, n_obj: int, needed: int) -> jax.Array:
     """Take off one front after another. Dominators are packed 32 to a word, so a peel costs little."""
     n = len(rows[0])

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jmopso._jax.compiler import one_kernel
 from jmopso.core.points import divisor
 from jmopso.kernels.pairs import folds, largest
 from jmopso.numerics.bfgs import Hessian, Level
@@ -102,16 +103,25 @@ def _interior_point(
     offset = jnp.concatenate([gradient, np.ones(1, dtype), values])
 
     def newton(carry: tuple) -> tuple:
-        iterate, (length, error, count, gap, _) = carry
-        w, slack, dual = iterate[0], iterate[1:3], iterate[3:]
+        barrier, diagonal, right = system(*carry)
+        return moved(*carry, barrier, kkt.solve(diagonal, right))
+
+    @one_kernel
+    def system(iterate: jax.Array, status: jax.Array) -> tuple[jax.Array, ...]:
+        """The barrier's weight; and for Newton's equations, the diagonal to add and the right side."""
+        w, slack, dual, (length, _, _, gap, _) = iterate[0], iterate[1:3], iterate[3:], status
         barrier = gap / slack.size * ((1 - length) ** 2).clip(min=_LEAST_CENTRING)
         diagonal = dual[0] / slack[0] + dual[1] / slack[1]
         if is_constraint.any():  # constraints may repeat, which would make the matrix singular
             schur = jacobian**2 @ (1 / (kkt.diagonal + diagonal[:n]))
             diagonal += 8 * jnp.finfo(dtype).eps * jnp.pad(schur, (n + 1, 0))
         centring = barrier / slack[0] - barrier / slack[1]
-        change = kkt.solve(sign * diagonal, sign * centring - kkt.times(w) - offset)
+        return barrier, sign * diagonal, sign * centring - kkt.times(w) - offset
 
+    @one_kernel
+    def moved(iterate: jax.Array, status: jax.Array, barrier: jax.Array, change: jax.Array) -> tuple:
+        """Along the `change` of w, as far as the slacks and the duals stay positive."""
+        slack, dual, (_, error, count, _, _) = iterate[1:3], iterate[3:], status
         slack_change = jnp.stack([change, -change])
         dual_change = (barrier - dual * slack_change) / slack - dual
         shrinking = jnp.maximum(-slack_change / slack, -dual_change / dual)

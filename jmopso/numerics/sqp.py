@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmopso._jax.compiler import either
+from jmopso._jax.compiler import either, one_kernel
 from jmopso.core.points import divisor
 from jmopso.core.space import Space
 from jmopso.kernels.pairs import fold, folds, largest, total
@@ -60,6 +60,7 @@ class SQP(NamedTuple):
     def has_converged(self) -> jax.Array:
         return ~(self.pace > NEGLIGIBLE)
 
+    @one_kernel
     def with_reference(self, reference: jax.Array, span: jax.Array) -> "SQP":
         """It takes its Hessian and its multipliers along, in the new units."""
         weights = self.multipliers[: len(span)] * self.span
@@ -103,6 +104,7 @@ class SQP(NamedTuple):
         steps = jnp.where(is_own, inward * jnp.maximum(abs(steps), shortest), steps)
         return (x + steps * width).clip(lower, upper) - x
 
+    @one_kernel
     def updated(self, values: jax.Array, jacobian: jax.Array, space: Space) -> "SQP":
         """At the best point of its line, given the values along it and the Jacobian at the target."""
         step = ((self.target - self.x) / divisor(space.width[0]))[reals(space)]

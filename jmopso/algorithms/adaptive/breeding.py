@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jmopso._jax.compiler import either
+from jmopso._jax.compiler import either, one_kernel
 from jmopso.algorithms.adaptive import discrete, variation
 from jmopso.algorithms.adaptive.memory import Relaxation, SearchState, as_parents
 from jmopso.algorithms.adaptive.population import Offspring, RankedPopulation
@@ -43,6 +43,7 @@ def breed(clock: State, memory: SearchState) -> tuple[Proposal, SearchState]:
 
 
 @piece
+@one_kernel
 def _breed(
     state: State,
     pool: RankedPopulation,

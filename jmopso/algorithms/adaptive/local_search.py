@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmopso._jax.compiler import either, update_each, when
+from jmopso._jax.compiler import either, one_kernel, update_each, when
 from jmopso.algorithms.adaptive import proposal as origins
 from jmopso.algorithms.adaptive.population import RankedPopulation
 from jmopso.algorithms.adaptive.proposal import Proposal, inner_box, light_piece
@@ -102,6 +102,7 @@ def ask(
 
 
 @light_piece
+@one_kernel
 def deal(state: State, proposal: Proposal, searches: Search, plan: Round, stage: Any) -> tuple[Proposal, Any]:
     """With this stage's points. Where JAX gives Jacobians: at which points, at how many, and their cost."""
     space, sqp, row = inner_box(state), searches.sqp, indices(len(proposal.x))

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jmopso._jax.compiler import one_kernel
 from jmopso.algorithms.adaptive.proposal import ABSENT, piece
 from jmopso.algorithms.adaptive.selection import EMPTY, GROUPS, select
 from jmopso.core.points import Points
@@ -58,6 +59,7 @@ class RankedPopulation(NamedTuple):
 
 
 @piece
+@one_kernel
 def _survivors(
     rows: jax.Array, rank: jax.Array, new: Members, origin: jax.Array, parents: jax.Array, members: Members
 ) -> tuple[Points, jax.Array, Any]:

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jmopso._jax.compiler import one_kernel
 from jmopso.algorithms.adaptive import resampling
 from jmopso.algorithms.adaptive.population import RankedPopulation
 from jmopso.algorithms.adaptive.proposal import light_piece
@@ -43,6 +44,7 @@ class Allocation(NamedTuple):
     def begin(cls, dtype: Any, is_used: bool) -> "Allocation":
         return cls(np.array(_MOST_WEIGHT * is_used, dtype), np.False_, np.False_)  # type: ignore[arg-type]
 
+    @one_kernel
     def update(
         self,
         new: Points,
@@ -118,6 +120,7 @@ class Schedule(NamedTuple):
 
 
 @light_piece
+@one_kernel
 def advance(
     state: State, before: Schedule, sizes: Sizes, search: jax.Array, surrogate: jax.Array
 ) -> Schedule:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jmopso._jax.compiler import one_kernel
 from jmopso.algorithms.adaptive import thinning
 from jmopso.algorithms.adaptive.proposal import PROBE, piece
 from jmopso.core.points import Points
@@ -44,28 +45,81 @@ def select(
     The first front breeds, and at least the `fewest` best. A finite-difference probe survives only on the
     first front, since near copies of one point would crowd the rest out.
     """
-    size, own = members.size, _constant_indices(2 * members.size)
-    f = jnp.concatenate([candidates.f, members.f])
+    ranking = _ranking(candidates, origin, members, slack)
+    order = pairs.invert(ranking.position)
+    kept, keys = _thinned(ranking, order)
+    positions = lax.sort(keys, is_stable=False)
+    return _selection(ranking, order, positions, kept, candidates, parents, fewest, progress)
+
+
+class _Ranking(NamedTuple):
+    """Of the candidates followed by the members."""
+
+    f: jax.Array
+    rank: jax.Array
+    beaten: jax.Array  # how many members each candidate dominates
+    in_front: jax.Array  # how many rows the first front has
+    scale: jax.Array  # of the first front
+    position: jax.Array  # in order of rank
+
+
+@one_kernel
+def _ranking(candidates: Points, origin: jax.Array, members: Points, slack: Any) -> _Ranking:
+    size, f = members.size, jnp.concatenate([candidates.f, members.f])
     violation = jnp.concatenate([candidates.violation, members.violation])
     eased = jnp.where((violation <= slack) & (violation < jnp.inf), 0, violation)
-    dominators, beaten = _dominance_counts([eased, *columns(f), own], size)
+    dominators, beaten = _dominance_counts([eased, *columns(f), _constant_indices(2 * size)], size)
     is_crowding = jnp.pad(origin == PROBE, (0, size)) & (dominators > 0)
     rank = settled(jnp.where((violation < jnp.inf) & ~is_crowding, dominators, EMPTY))
+    count, scale = _extent(f, rank == 0)
+    second = f[:, 0] if f.shape[1] <= 2 else -_promise((f - scale[:1]) / scale[1:], rank, beaten)
+    return _Ranking(f, rank, beaten, count, scale, pairs.positions(rank, second))
 
-    count, front_scale = _extent(f, rank == 0)
-    order, position, kept = _thinned(f, rank, beaten, count, front_scale)
-    rows = take(order, lax.sort(jnp.where(kept, 0, len(own)) + own[: len(kept)], is_stable=False)[:size])
-    rank, f = take((rank, f), rows)
+
+@one_kernel
+def _thinned(ranking: _Ranking, order: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Flags for the first positions of the `order`, and keys that sort the flagged positions first.
+
+    A flag is off where a row is dropped from the first front. So are the rows past the flags.
+    """
+    (n, n_obj), size, scale = ranking.f.shape, len(order) // 2, ranking.scale
+    if n_obj == 1:  # its front is one point
+        return jnp.ones(n, bool), indices(n)
+    room = n if n_obj == 2 else size + math.ceil(_ADMITTED * size)
+    count = ranking.in_front.clip(max=room)
+    front, z = indices(room) < count, (ranking.f - scale[:1]) / scale[1:]
+    z = settled(jnp.where(front[:, None], take(z, order[:room]), contributions.REFERENCE))
+    thin = thinning.by_area if n_obj == 2 else thinning.by_volume
+    kept = thin(z, count, count - size) | ~front
+    return kept, jnp.where(kept, 0, n) + _constant_indices(room)
+
+
+@one_kernel
+def _selection(
+    ranking: _Ranking,
+    order: jax.Array,
+    positions: jax.Array,
+    kept: jax.Array,
+    candidates: Points,
+    parents: Points,
+    fewest: Any,
+    progress: Any,
+) -> Selection:
+    """The survivors are at the first `positions` of the `order`."""
+    size, count = candidates.size, ranking.in_front
+    rows = take(order, positions[:size])
+    rank, f = take((ranking.rank, ranking.f), rows)
     filled, (low, span) = _extent(f, rank < EMPTY)
     breeders = jnp.maximum(count, fewest).clip(1, filled.clip(min=1))
-    neighbours = _neighbours(jnp.where((own[:size] < breeders)[:, None], (f - low[None]) / span[None], 1e9))
+    is_breeder = _constant_indices(size) < breeders
+    neighbours = _neighbours(jnp.where(is_breeder[:, None], (f - low[None]) / span[None], 1e9))
 
-    place = position[:size]
+    place = ranking.position[:size]
     is_kept = (place < count.clip(max=len(kept))) & take(kept, place.clip(max=len(kept) - 1))
     survives = candidates.finite & jnp.where(count > size, is_kept, place < size)
-    success = jnp.where(survives[None], _success(candidates, parents, beaten, span[None], progress), 0)
-    scale = jnp.where(count < 3, jnp.stack([low, span]), front_scale)
-    return Selection(rows, rank, neighbours, breeders, scale, success)
+    success = _success(candidates, parents, ranking.beaten, span[None], progress)
+    scale = jnp.where(count < 3, jnp.stack([low, span]), ranking.scale)
+    return Selection(rows, rank, neighbours, breeders, scale, jnp.where(survives[None], success, 0))
 
 
 def _constant_indices(n: int) -> Any:
@@ -98,27 +152,6 @@ def _dominance_counts(table: Columns, size: int) -> tuple[jax.Array, jax.Array]:
 
     candidates, members = zip(*((column[:size], column[size:]) for column in table[:-1]), strict=True)
     return pairs.how_many(dominates, table, table), pairs.how_many(is_beaten, members, candidates)
-
-
-def _thinned(
-    f: jax.Array, rank: jax.Array, beaten: jax.Array, count: jax.Array, scale: jax.Array
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The rows in order of rank, each row's position in that order, and flags for the first positions.
-
-    A flag is off where a row is dropped from the first front. So are the rows past the flags.
-    """
-    (n, n_obj), size = f.shape, len(f) // 2
-    z = (f - scale[:1]) / scale[1:]
-    room = n if n_obj <= 2 else size + math.ceil(_ADMITTED * size)
-    order, position = pairs.order_and_positions(rank, f[:, 0] if n_obj <= 2 else -_promise(z, rank, beaten))
-    if n_obj == 1:  # its front is one point
-        return order, position, jnp.ones(n, bool)
-
-    count = count.clip(max=room)
-    front = indices(room) < count
-    z = settled(jnp.where(front[:, None], take(z, order[:room]), contributions.REFERENCE))
-    thin = thinning.by_area if n_obj == 2 else thinning.by_volume
-    return order, position, thin(z, count, count - size) | ~front
 
 
 def _promise(z: jax.Array, rank: jax.Array, beaten: jax.Array) -> jax.Array:

@@ -39,6 +39,7 @@ def mixed():
 def kernels(text):
     """The operations of a compiled program that are neither inside a kernel nor mere bookkeeping."""
     inner, count = set(re.findall(r"(?:fusion\(.*calls|to_apply)=%?([\w.\-]+)", text)), 0
+    inner -= set(re.findall(r" call\(.*to_apply=%?([\w.\-]+)", text))  # joined, but each is still compiled
     for name, body in re.findall(r"^(?:ENTRY )?%?([\w.\-]+) .*\{\n((?:  .*\n)+)", text, re.MULTILINE):
         operations = re.findall(r" = (?:\(.*?\)|\S+) ([\w\-]+)\(", body)
         count += sum(operation not in NO_KERNEL for operation in operations) * (name not in inner)
