@@ -7,7 +7,7 @@ import pytest
 
 import jmopso
 from jmopso import AdaptiveMOPSO, Problem
-from jmopso.algorithms.adaptive import schedule
+from jmopso.algorithms.adaptive import local_search, padding, schedule
 from jmopso.algorithms.adaptive.proposal import LINE, PROBE, SCREENED
 from jmopso.run import devices
 from tests.helpers import assert_close, assert_same, by_hand
@@ -107,3 +107,40 @@ def test_in_lockstep_a_seed_does_not_depend_on_the_others(monkeypatch):
     one, other = (jmopso.sweep(BOWL, SMALL, seeds=seeds, steps=47) for seeds in ([5, 1, 2], [5, 8, 9]))
     assert_same(one[0], other[0])
     assert one.evaluations.tolist() == [940] * 3 and (one[1].f != other[1].f).any()
+
+
+@pytest.mark.parametrize("has_just_started", [True, False])
+def test_a_search_that_lags_restarts_unless_it_has_yet_to_take_a_step(has_just_started):
+    memory = jmopso.minimize(BOWL, SMALL, steps=6).state.memory
+    local, (points, _, rank, _) = memory.local_search, memory.population.members
+    sqp = local.searches.sqp
+    far_behind = {"values": 50, "jacobian": 1, "x": 0.5, "pace": 0.1, "is_restart": has_just_started}
+    sqp = sqp._replace(**{name: jnp.full_like(getattr(sqp, name), v) for name, v in far_behind.items()})
+    starts = local_search.Starts(
+        points._replace(x=padding.in_box(points.x, local.box)), rank, memory.population.scale
+    )
+    arguments = local.plan.searches, memory.search_allocation, starts, None, memory.schedule.progress
+    asked = local_search.ask(local.box, local.searches._replace(sqp=sqp), *arguments)
+    assert asked.sqp.is_restart[0] == (not has_just_started)
+
+
+def test_only_constraints_with_derivatives_are_projected_by_the_problem():
+    def opaque(x):
+        return jax.pure_callback(lambda x: x, x, x, vmap_method="expand_dims")
+
+    problems = (Problem(objectives, np.zeros(3), 1, constraints=each) for each in (jnp.sin, opaque))
+    assert [problem.traits.has_free_constraints for problem in problems] == [True, False]
+
+
+@pytest.mark.slow
+def test_with_trials_pending_a_subclass_makes_the_spare_points_too():
+    class Level(AdaptiveMOPSO):
+        def propose(self, state, draws):
+            x, memory = super().propose(state, draws)
+            return x.at[:, 2].set(0.25), memory
+
+    problem = Problem(objectives, np.zeros(3), 1, host=True, n_obj=2)
+    campaign = jmopso.Campaign(problem, Level(size=6), evaluations=20_000)
+    for trial in [campaign.ask() for _ in range(6)]:
+        campaign.tell(trial, objectives(trial.x))
+    assert [campaign.ask().x[2] for _ in range(20)] == [0.25] * 20
