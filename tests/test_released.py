@@ -44,6 +44,7 @@ def test_a_half_finished_checkpoint_carries_on(name, tmp_path):
         assert_no_worse(old, new)
 
 
+@pytest.mark.slow
 def test_a_study_runs_only_the_cells_whose_default_has_changed(tmp_path, monkeypatch):
     ran, run = [], cells.run
     monkeypatch.setattr(cells, "run", lambda *cell: ran.append(type(cell[1])) or run(*cell))
@@ -115,6 +116,7 @@ def test_ask_and_tell_go_on_from_a_released_state(release, name):
     assert_no_worse(before.front()[1], algorithm.result(state).front()[1])
 
 
+@pytest.mark.slow
 def test_a_ledger_of_the_second_release_is_built_on(tmp_path):
     before, calls = pd.read_csv(shutil.copy(RELEASED / "2" / "ledger.csv", tmp_path)), []
     result = SECOND["run_with_ledger"](tmp_path, calls, most=99)
@@ -140,6 +142,7 @@ def test_a_result_of_the_third_release_opens_whole():
     pd.testing.assert_frame_equal(table, pd.read_csv(RELEASED / "3" / "result.csv"), check_dtype=False)
 
 
+@pytest.mark.slow
 def test_a_campaign_of_the_third_release_keeps_its_pending_trials(tmp_path):
     before = pd.read_csv(path := shutil.copy(RELEASED / "3" / "trials.csv", tmp_path))
     campaign = THIRD["campaign"](tmp_path)
@@ -160,6 +163,7 @@ def test_a_ledger_of_the_third_release_answers_the_same_call(tmp_path):
     assert_no_worse(before[["f1", "f2"]].to_numpy(), result.front()[1])
 
 
+@pytest.mark.slow
 def test_a_study_of_the_third_release_runs_only_the_default_again(tmp_path, monkeypatch):
     ran, run = [], cells.run
     monkeypatch.setattr(cells, "run", lambda *cell: ran.append(type(cell[1])) or run(*cell))

@@ -110,7 +110,7 @@ def test_integer_variables(algorithm):
     np.testing.assert_allclose(np.bincount(first[:, 1].astype(int)) / len(first), 0.25, atol=0.035)
 
 
-@every_algorithm
+@every_algorithm_mostly_slow
 def test_start(algorithm):
     problem = flexible(algorithm, bowl=0)
     for row, message in (([0.5, 1.5], r"row 1 has x\[1\] = 1.5"), ([np.nan, 0.5], r"row 1 has x\[0\] = nan")):

@@ -183,6 +183,7 @@ def test_a_checkpoint_refuses_a_change_that_shows_at_no_stored_point(kind, tmp_p
         run()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("host", [False, True])
 def test_a_study_runs_again_for_a_small_change_only(host, tmp_path):
     args = Plain(0.0)
@@ -215,6 +216,7 @@ def test_a_function_may_keep_notes_in_args_and_a_file_may_lack_the_digests(tmp_p
     assert args.calls <= 40 + 2 * 3
 
 
+@pytest.mark.slow
 def test_the_digests_are_the_same_in_every_process():
     script = (
         "import jmopso, logging, os, threading, types; from jmopso.storage import contents;"

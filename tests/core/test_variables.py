@@ -129,6 +129,7 @@ def test_a_jax_function_gets_indices_and_its_table_shows_options():
     assert jmopso.choose.weighted(run[0], {"down": 1}) == run[0].front()[0].tolist().index(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by_variables", [False, True])
 def test_an_equinox_model_is_the_variables(by_variables, tmp_path):
     with jax.numpy_dtype_promotion("standard"):

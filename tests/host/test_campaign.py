@@ -31,6 +31,7 @@ def carried_out(campaign, function, in_flight, seed=0):
         campaign.tell(told[-1], function(told[-1].x))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("in_flight", [1, 8])
 def test_a_failing_region_that_looks_best_does_not_take_the_budget(in_flight):
     campaign = Campaign(BOX, evaluations=120)
@@ -95,6 +96,7 @@ def test_generations_follow_the_run_that_minimize_makes():
     assert_close(campaign.result().front(), whole.front())
 
 
+@pytest.mark.slow
 def test_a_small_space_is_used_up():
     variables = {"metal": jmopso.Choice(["tin", "lead"]), "bolts": jmopso.Integer(1, 4)}
     campaign = Campaign(Problem(None, variables=variables, n_obj=2), jmopso.NSGA2(size=4), evaluations=50)

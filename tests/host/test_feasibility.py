@@ -24,7 +24,8 @@ def trials_of(problem, objectives, algorithm=None, evaluations=30):
     return trials, campaign.result()
 
 
-@pytest.mark.parametrize("algorithm", [pytest.param(None, marks=pytest.mark.slow), jmopso.NSGA2(size=10)])
+@pytest.mark.slow
+@pytest.mark.parametrize("algorithm", [None, jmopso.NSGA2(size=10)])
 @pytest.mark.parametrize("kind", ["constraints", "equalities"])
 def test_shares_keep_to_their_sum(kind, algorithm):
     problem = Problem(None, **SHARES, **{kind: lambda x: x.sum() - 1})

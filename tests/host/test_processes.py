@@ -68,6 +68,7 @@ def test_a_function_may_open_a_pool_on_a_helper_from_its_script(arguments, tmp_p
     assert output_of(start_python(*arguments, cwd=tmp_path)).split() == ["9", "1", "True"]
 
 
+@pytest.mark.slow
 def test_a_worker_that_loads_much_data_is_kept():
     loaded = []
 
@@ -118,6 +119,7 @@ def inspecting(x, key=None):
     return {"f1": x[0], "f2": -x[0], **state}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("said", [None, "true"])
 def test_a_worker_claims_no_gpu(said, monkeypatch):
     monkeypatch.setenv(PREALLOCATE, said) if said else monkeypatch.delenv(PREALLOCATE, raising=False)
@@ -137,6 +139,7 @@ def test_nor_does_a_pool_or_a_study(monkeypatch, tmp_path):
         assert pool.submit(os.getenv, PREALLOCATE).result() == "false" and PREALLOCATE not in os.environ
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("default", ["threefry2x32", "rbg"])
 def test_a_key_gives_the_same_numbers_in_a_process_as_in_a_thread(default, monkeypatch):
     def simulate(x, key):

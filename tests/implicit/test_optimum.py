@@ -52,6 +52,7 @@ def test_a_gradient_of_many_optima():
     assert jax.grad(total)(2.0) == pytest.approx(0.5 + 0.75)
 
 
+@pytest.mark.slow
 def test_a_constraint_pulls():
     def corner(a):
         problem = Problem(lambda x, a: x, [0, 0], 5, constraints=lambda x, a: a - x.sum(), args=a)
@@ -220,6 +221,7 @@ def test_a_search_points_to_optimum():
         jax.grad(lambda f: jmopso.indicators.hypervolume(f, np.ones(4)))(jnp.zeros((2, 4)))
 
 
+@pytest.mark.slow
 def test_choosing_under_jit():
     f, mask = jnp.array([[0, 0], [0, 10], [1, 2], [5, 1], [10, 0], [np.inf] * 2]), np.arange(6) % 5 > 0
 

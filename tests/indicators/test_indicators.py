@@ -117,6 +117,7 @@ def test_slices_add_up_to_moocores_volume(n, n_obj):
     assert indicators.hypervolume(f, [1] * n_obj) == pytest.approx(moocore.hypervolume(f, ref=1), rel=1e-10)
 
 
+@pytest.mark.slow
 def test_a_slow_hypervolume_is_answered_with_a_warning():
     with pytest.warns(UserWarning, match="80 points in 10 objectives.*estimate=True"):
         volume = indicators.hypervolume(simplex(80, 10), [1] * 10)

@@ -21,7 +21,7 @@ for key in range(100):
 
 @pytest.mark.slow
 def test_the_four_henon_points_and_nothing_else():
-    lines = output_of(start_python("-c", HUNDRED_KEYS)).splitlines()  # a new process has optimised code
+    lines = output_of(start_python("-c", HUNDRED_KEYS, XLA_FLAGS="")).splitlines()  # optimised code is sooner
     np.testing.assert_allclose([json.loads(line) for line in lines], [PERIOD_4] * 100, atol=1e-6)
 
 
@@ -34,6 +34,7 @@ def test_other_periods():
     assert periodic_points(henon_map, 3, *BOX).shape == (0, 2)
 
 
+@pytest.mark.slow
 def test_only_points_in_the_box():
     np.testing.assert_allclose(periodic_points(henon_map, 4, [0, -1.5], [1.5, 1.5]), PERIOD_4[2:], atol=1e-6)
 
@@ -51,6 +52,7 @@ def test_the_logistic_map_has_54_points_of_least_period_6():
     )
 
 
+@pytest.mark.slow
 def test_three_dimensions():
     def coupled(x):
         return jnp.append(henon_map(x[:2]), 0.5 * x[2] + x[0])
@@ -62,6 +64,7 @@ def test_three_dimensions():
     )
 
 
+@pytest.mark.slow
 def test_a_fixed_point_at_its_bifurcation_is_not_period_2():
     assert len(periodic_points(lambda x: 3 * x * (1 - x), 2, [0], [1])) == 0
 

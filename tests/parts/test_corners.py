@@ -27,6 +27,7 @@ def test_it_is_a_close_upper_bound(seed):
     assert ratios.min() > 0.999 and np.median(ratios) < 1.05
 
 
+@pytest.mark.slow
 def test_thinning_by_it_keeps_nearly_as_much_volume():
     thin = jax.jit(
         lambda f, exact: contributions.thin(f, np.ones(200, bool), 100, None, exact), static_argnums=1

@@ -125,6 +125,7 @@ class WithRadial(Plain):
         return own.proposed(draws, state, members, None, None, 0)
 
 
+@pytest.mark.slow
 def test_the_radial_model_needs_few_points():
     def flag(state):
         return state.memory.own.is_sampling(state)

@@ -41,6 +41,7 @@ def noting(rule):
     return problem, seen
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", ["jvp", "vjp"])
 @pytest.mark.parametrize("chosen", [None, "tensorfloat32"])
 def test_the_users_functions_are_traced_at_the_highest_precision_or_at_theirs(rule, chosen):

@@ -93,13 +93,14 @@ def test_the_accelerator_layout_gives_the_same_runs(algorithm, request):
 
 def test_blocks_are_sized_by_the_objectives_memory(layouts, monkeypatch):
     def hungry(x):
-        return x + jnp.sort(jnp.sin(x[0] * jnp.arange(20_000.0)))[10_000]
+        return x + jax.lax.top_k(x[0] * jnp.arange(20_000.0), 2)[0][1]
 
     monkeypatch.setattr(checks, "memory_limit", lambda: 16e6)
     assert len(jmopso.sweep(jmopso.Problem(hungry, [0, 0], 1), SWARM, seeds=12, steps=1)) == 12
     assert max(map(len, layouts[0].blocks)) * 20 * 20_000 * 4 <= 8e6
 
 
+@pytest.mark.slow
 def test_blocks_are_halved_when_memory_runs_out(request, monkeypatch):
     wanted, layouts, take_turn = expected(7), request.getfixturevalue("layouts"), Driver._take_turn
 

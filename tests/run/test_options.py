@@ -21,6 +21,7 @@ def test_the_hypervolume_curve_in_the_users_signs():
     assert jmopso.minimize(PROBLEM, SWARM, steps=2).history is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("run", [lambda call: call(), lambda call: jax.jit(call)()], ids=["eager", "traced"])
 def test_a_target_ends_each_seed_on_its_own(run):
     measure = Hypervolume([1, 1])

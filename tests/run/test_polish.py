@@ -33,6 +33,7 @@ def test_gd_falls_tenfold(name, optimizer):
     check_never_worse(problem, rough, fine)
 
 
+@pytest.mark.slow
 def test_a_sweep_slides_up_to_a_constraint_in_the_users_signs():
     problem = flexible(
         SHORT, bowl=0, scale=(1, -1), constraint=(-1, -1, 1), options={"maximize": [False, True]}

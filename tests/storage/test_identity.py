@@ -54,6 +54,7 @@ def ran(monkeypatch):
     return ran
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make", [closure, lambda c: hosted(Model(c).run), lambda c: jmopso.from_pymoo(Theirs(c)), shaky]
 )

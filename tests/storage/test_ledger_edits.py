@@ -309,7 +309,8 @@ def test_two_processes_wait_their_turn(lab):
     np.testing.assert_allclose(lab.read()[[*POINT, "f1"]], trials[:, [1, 2, 3, 1]], atol=1e-12)
 
 
-@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(n, marks=pytest.mark.slow) for n in range(2, 6))])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(6))
 def test_any_sequence_of_trials_edits_and_stale_saves(lab, seed):
     """Against a plain model: each number's point, and its result, which is None while it is pending."""
     chance, campaign, sheets, points, results, log = random.Random(seed), lab(), [], {}, {}, {}

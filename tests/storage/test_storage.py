@@ -84,6 +84,7 @@ def test_a_model_keeps_its_column_names_through_a_file(tmp_path):
     assert {"weights.layers[0].kernel[1]", "bias[0].b"} < set(table) and table.equals(result.table())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [path.name.split(".")[0] for path in sorted(DATA.glob("*.v1.npz"))])
 def test_version_1_files_open_and_carry_on(name):
     """Each file is a checkpoint of this call, stopped at step 2."""

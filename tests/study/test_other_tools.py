@@ -14,6 +14,7 @@ def with_pymoo(problem, *, seed, evaluations):
     return minimize(jmopso.to_pymoo(problem), NSGA2(30), ("n_eval", evaluations), seed=seed).X
 
 
+@pytest.mark.slow
 def test_all_tools_share_one_table(tmp_path):
     calls = []
 

@@ -43,6 +43,7 @@ def test_problems_failures_and_empty_fronts(drawn, tmp_path, monkeypatch):
     assert "2 of 2 not finite" in drawn["boxes"].axes[0].get_yticklabels()[0].get_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("record", "labels", "said"),
     [

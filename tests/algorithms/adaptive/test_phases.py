@@ -28,6 +28,7 @@ def origins(algorithm, **limits):
     return set(np.asarray(record).ravel().tolist())
 
 
+@pytest.mark.slow
 def test_local_search_and_the_surrogate_can_be_left_out_or_forced():
     assert origins(SMALL, steps=30) & {PROBE, LINE, SCREENED} == {PROBE, LINE}
     assert origins(AdaptiveMOPSO(size=20, local_search=False), steps=30) & {PROBE, LINE, SCREENED} == set()

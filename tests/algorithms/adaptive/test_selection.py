@@ -54,6 +54,7 @@ def test_a_small_surplus_is_dropped_one_least_contribution_at_a_time(seed):
     assert sorted(select(f).rows) == front
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n_obj", "share"), [(2, 0.998), (3, 0.97), (4, 0.96)])
 def test_a_front_of_twice_the_size_keeps_nearly_the_greedy_hypervolume(n_obj, share):
     for seed in range(4):
