@@ -46,6 +46,11 @@ def without(field, begin=memory.begin):
     return memory, "begin", lambda *arguments: begin(*arguments)._replace(**{field: None})
 
 
+def without_relaxation(*arguments, begin=memory.begin):
+    whole = begin(*arguments)
+    return whole._replace(relaxation=None, request=whole.request._replace(movable=None))
+
+
 def without_operator(operator, probabilities=variation.Adaptation.probabilities):
     def left(self, step):
         idle = self._replace(record=self.record.at[0, operator].set(-1e-4))
@@ -72,7 +77,7 @@ PARTS = {
     "feasibility restoration": ((restoration, "_LEAST_LEAD", np.inf), "sphere", True),
     "projection onto free constraints": (UNPROJECTED, "grid", False),
     "the same, where bits switch reals on": (UNPROJECTED, "depots", False),
-    "the relaxed population": (without("relaxation"), "wall", False),
+    "the relaxed population": ((memory, "begin", without_relaxation), "wall", False),
     "moves for discrete variables": (without("discrete"), "knapsack", False),
     "an SQP step after a discrete change": (
         (mixed_integer, "ask", lambda _, *rest: rest[:2]),
