@@ -102,7 +102,9 @@ class AdaptiveMOPSO(Algorithm[SearchState]):
 
     def _for_ask_and_tell(self, space: Space) -> Space:
         """There Jacobians come from finite differences, and no point is projected onto the constraints."""
-        traits = dataclasses.replace(space.traits, differentiable=False, has_free_constraints=False)
+        traits = dataclasses.replace(
+            space.traits, differentiable=False, has_free_constraints=False, is_host=False
+        )
         return dataclasses.replace(space, traits=traits)
 
     def _migrated(self, state: State) -> State[SearchState]:

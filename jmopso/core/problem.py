@@ -43,6 +43,7 @@ class Traits:
     n_equalities: int = 0
     # Its constraints and equalities are JAX functions of their own, with derivatives and without noise.
     has_free_constraints: bool = field(default=False, repr=False)
+    is_host: bool = field(default=False, repr=False)  # so its run is never traced
 
 
 @register
@@ -143,7 +144,9 @@ class Problem:
         is_apart = self.constrained and self.constraints is not True and self.equalities is not True
         is_free = is_apart and not (self.host or self.noisy or self.objectives is None)
         is_free = is_free and has_derivatives(self.functions, layout)
-        traits = Traits(bool(self.noisy), differentiable, n_constraints, n_equalities, is_free)
+        traits = Traits(
+            bool(self.noisy), differentiable, n_constraints, n_equalities, is_free, bool(self.host)
+        )
         maximize = _condensed(checks.flags("maximize", self.maximize, n_obj, "objective"))
         vars(self).update(n_obj=n_obj, maximize=maximize, traits=traits)
 

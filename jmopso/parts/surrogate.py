@@ -56,7 +56,7 @@ class Training(NamedTuple):
         most, count = max(most, _SURVIVORS), jnp.maximum(count, _SURVIVORS)
 
         def generation(index: jax.Array, parents: jax.Array) -> jax.Array:
-            x = _offspring(series(index), parents, a, b, space)
+            x = offspring(series(index), parents, a, b, space)
             prediction, hashes = predict(x), discrete.hashed(x)
             is_known = (prediction.nearest < _APART) | (seen is not None and discrete.is_among(hashes, seen))
             mean = screening.candidates(x, prediction.mean, space)
@@ -78,7 +78,7 @@ def _leading(draws: Draws, members: Members, rows: int) -> jax.Array:
     return pairs.settled(below(fewest.clip(min=best).clip(max=finite), draws.uniform((3, rows))))
 
 
-def _offspring(draws: Draws, x: jax.Array, a: jax.Array, b: jax.Array, space: Space) -> jax.Array:
+def offspring(draws: Draws, x: jax.Array, a: jax.Array, b: jax.Array, space: Space) -> jax.Array:
     """An offspring of each row: toward a rival or along the rivals' difference, plus a step of any scale."""
     kind, pull, share, scale, boldness, which = pairs.settled(draws.uniform((6, len(x), 1)))
     chance, u, v = draws.uniforms(3, x.shape)

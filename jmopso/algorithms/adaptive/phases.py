@@ -13,6 +13,7 @@ import numpy as np
 
 from jmopso._jax.compiler import known, when
 from jmopso.algorithms.adaptive import (
+    bayesian,
     discrete,
     local_phase,
     padding,
@@ -91,18 +92,18 @@ def spare_points(state: State[SearchState], pending: Any, count: Any) -> jax.Arr
     """More offspring, while the step's own points are still out. They come back as `Pending` points."""
     clock = padding.clock(state)
     proposal, memory = breed(clock, for_spare_points(state, pending, count))
-    return _screened(clock, memory, proposal, Phases(*known(memory.schedule.phases))).x
+    return _screened(clock, memory, proposal, Phases(*known(memory.schedule.phases)), pending[:count]).x
 
 
 def for_spare_points(state: State[SearchState], pending: Any, count: Any) -> SearchState:
     """The memory to breed them from. The first `count` rows of `pending` are being evaluated.
 
-    The surrogate takes those to have the values that it predicts, so that it picks elsewhere.
+    The radial basis functions take those to have the values that they predict, so as to pick elsewhere.
     """
     clock, memory = padding.clock(state), state.memory
     if memory.pending:
         memory = _take_in(clock, memory, memory.pending)
-    if memory.training:
+    if memory.training and not bayesian.suits(clock):
         memory = _offer_apart(memory, surrogate.predict(clock.space, memory.training, pending, count))
     return memory
 
@@ -144,10 +145,14 @@ def _offer_apart(memory: SearchState, candidates: Members) -> SearchState:
     return _offer(memory, candidates, memory.offspring._replace(origin=origin), relaxes)
 
 
-def _screened(clock: State, memory: SearchState, proposal: Proposal, phases: Phases) -> Proposal:
+def _screened(
+    clock: State, memory: SearchState, proposal: Proposal, phases: Phases, pending: Any = None
+) -> Proposal:
     if not memory.training:
         return proposal
     seen, batch = memory.discrete and memory.discrete.seen, memory.sizes.batch
+    if bayesian.suits(clock):
+        return bayesian.ask(clock, proposal, memory.training, memory.population.members, seen, batch, pending)
     screen = functools.partial(
         surrogate.ask, clock, proposal, memory.training, memory.population, seen, batch
     )
