@@ -57,6 +57,7 @@ class Overlapping(Search):
         elif self.algorithm.batch:  # a subclass
             self.algorithm = dataclasses.replace(self.algorithm, sample=1)
         self.state, self._stepped_at, self._salt = self._first_state(), 0, 0
+        self._spare: list[Named] = []  # a step's worth is picked at once, and handed out until the next step
         given = 0 if self._start is None else np.flatnonzero(self._start.given).max(initial=-1) + 1
         wanted = max(self._sample - len(self._known) - len(self.flying), given)
         x = self.state.memory.best.x
@@ -79,12 +80,14 @@ class Overlapping(Search):
             if self._is_complete() or waited > _OVERDUE * (len(self.flying) + 1):
                 self._step()
             else:
-                yield from self._spares(self._with_pending(self.state, self._unlearned))
+                self._spare = self._spare or self._spares(self._with_pending(self.state, self._unlearned))
+                while self._spare:
+                    yield self._spare.pop(0)
         yield from self._at_random()
 
     def _step(self) -> None:
         super()._step()
-        self._unlearned, self._stepped_at = {}, self.finished
+        self._unlearned, self._stepped_at, self._spare = {}, self.finished, []
 
     def _step_so_far(self) -> tuple[State, Answer]:
         state, answer = super()._step_so_far()
