@@ -14,13 +14,13 @@ import jmopso
 from jmopso._jax import programs
 from jmopso.algorithms.adaptive import (
     discrete,
+    many_objectives,
     memory,
     mixed_integer,
     mutation,
     restoration,
     variation,
 )
-from jmopso.parts import reference_points
 from jmopso.run import answer
 
 SEEDS, MANY_SEEDS = 21, 300
@@ -69,7 +69,7 @@ def without_half_differences(size, space, begin=variation.Adaptation.begin):
     return whole._replace(record=whole.record[:, : variation.DE_CURRENT])
 
 
-UNSPARED = reference_points, "is_end", lambda _: None
+UNSPARED = many_objectives, "extreme_points", lambda z, front, progress: front & False
 UNPROJECTED = answer, "_projected", lambda _, __, x, *___: x
 # What is taken out, of which problem, and whether that is a black box.
 PARTS = {

@@ -7,6 +7,7 @@ objective is counted: that is exact for a point with six neighbours, as most hav
 
 import functools
 import itertools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,10 +20,14 @@ _TURNS = ((0, 1, 2), (1, 2, 0), (2, 0, 1))  # each objective comes first once
 _NONE = 2**31 - 1
 
 
-def assess(reference: float, f: jax.Array, kept: jax.Array) -> tuple[jax.Array, jax.Array]:
+def assess(
+    reference: float, f: jax.Array, kept: jax.Array, spared: Any = None
+) -> tuple[jax.Array, jax.Array]:
     """The ranking keys of the rows that are left, and which are below all their neighbours."""
     worth, neighbours = bounds(jnp.where(kept[:, None], f, reference).astype(jnp.float32), reference)
-    keys = settled(archives.ranking_keys(worth, kept))
+    keys = settled(
+        archives.ranking_keys(worth if spared is None else jnp.where(spared, jnp.inf, worth), kept)
+    )
     return keys, pairs.every(keys <= take(keys, rows) for rows in neighbours)
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 
 from jmopso._jax.compiler import one_kernel
-from jmopso.algorithms.adaptive import thinning
+from jmopso.algorithms.adaptive import many_objectives, thinning
 from jmopso.algorithms.adaptive.proposal import PROBE, piece
 from jmopso.core.points import Points
 from jmopso.kernels import dominance, pairs
@@ -45,7 +45,7 @@ def select(
     The first front breeds, and at least the `fewest` best. A finite-difference probe survives only on the
     first front, since near copies of one point would crowd the rest out.
     """
-    ranking = _ranking(candidates, origin, members, slack)
+    ranking = _ranking(candidates, origin, members, slack, progress)
     order = pairs.invert(ranking.position)
     kept, keys = _thinned(ranking, order)
     positions = lax.sort(keys, is_stable=False)
@@ -61,10 +61,11 @@ class _Ranking(NamedTuple):
     in_front: jax.Array  # how many rows the first front has
     scale: jax.Array  # of the first front
     position: jax.Array  # in order of rank
+    is_extreme: Any  # None up to three objectives
 
 
 @one_kernel
-def _ranking(candidates: Points, origin: jax.Array, members: Points, slack: Any) -> _Ranking:
+def _ranking(candidates: Points, origin: jax.Array, members: Points, slack: Any, progress: Any) -> _Ranking:
     size, f = members.size, jnp.concatenate([candidates.f, members.f])
     violation = jnp.concatenate([candidates.violation, members.violation])
     eased = jnp.where((violation <= slack) & (violation < jnp.inf), 0, violation)
@@ -72,8 +73,12 @@ def _ranking(candidates: Points, origin: jax.Array, members: Points, slack: Any)
     is_crowding = jnp.pad(origin == PROBE, (0, size)) & (dominators > 0)
     rank = settled(jnp.where((violation < jnp.inf) & ~is_crowding, dominators, EMPTY))
     count, scale = _extent(f, rank == 0)
-    second = f[:, 0] if f.shape[1] <= 2 else -_promise((f - scale[:1]) / scale[1:], rank, beaten)
-    return _Ranking(f, rank, beaten, count, scale, pairs.positions(rank, second))
+    z, is_extreme = (f - scale[:1]) / scale[1:], None
+    second = f[:, 0] if f.shape[1] <= 2 else -_promise(z, rank, beaten)
+    if f.shape[1] > 3:
+        is_extreme = many_objectives.extreme_points(z, rank == 0, progress)
+        second = jnp.where(is_extreme, -jnp.inf, second)  # they come first, where breeding finds them
+    return _Ranking(f, rank, beaten, count, scale, pairs.positions(rank, second), is_extreme)
 
 
 @one_kernel
@@ -89,8 +94,10 @@ def _thinned(ranking: _Ranking, order: jax.Array) -> tuple[jax.Array, jax.Array]
     count = ranking.in_front.clip(max=room)
     front, z = indices(room) < count, (ranking.f - scale[:1]) / scale[1:]
     z = settled(jnp.where(front[:, None], take(z, order[:room]), contributions.REFERENCE))
-    thin = thinning.by_area if n_obj == 2 else thinning.by_volume
-    kept = thin(z, count, count - size) | ~front
+    if n_obj == 2:
+        kept = thinning.by_area(z, count, count - size) | ~front
+    else:
+        kept = thinning.by_volume(z, count, count - size, take(ranking.is_extreme, order[:room])) | ~front
     return kept, jnp.where(kept, 0, n) + _constant_indices(room)
 
 

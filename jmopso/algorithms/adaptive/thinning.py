@@ -6,19 +6,22 @@ Objectives are scaled so that the front spans 0 to 1, and only the first `count`
 """
 
 import functools
+import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jmopso._jax.compiler import bounded_loop
-from jmopso.core.points import Points
+from jmopso.algorithms.adaptive import many_objectives
 from jmopso.kernels import pairs
 from jmopso.kernels.crowding import Chain
 from jmopso.kernels.pairs import indices, settled, take
-from jmopso.parts import archives, contributions, corners, reference_points
+from jmopso.parts import archives, contributions, corners
 
 _ROUNDS, _ROUNDS_BY_RAYS = 4, 6  # up to three objectives, and past them
+_NEAR_BEST, _EDGE = 1e-3, 0.025  # of the range; and the share of the points past which they make an edge
 # Ranking keys are the bits of a float32, so adding to the exponent multiplies a contribution.
 _TIMES_FOUR = 2 << 23
 _FINITE_KEYS = int(np.float32(1e30).view(np.int32))  # the keys of ends, and of absent rows, are no lower
@@ -45,14 +48,14 @@ def by_area(z: jax.Array, count: jax.Array, surplus: jax.Array) -> jax.Array:
     return bounded_loop(lambda carry: carry[1] > 0, drop, (links, surplus), _ROUNDS)[0][2] > 0
 
 
-def by_volume(z: jax.Array, count: jax.Array, surplus: jax.Array) -> jax.Array:
-    """Which rows are left, in three objectives or more."""
-    front = indices(len(z)) < count
-    if z.shape[1] == 3:
-        assess, rounds = functools.partial(corners.assess, contributions.REFERENCE, z), _ROUNDS
-    else:  # estimated contributions would lose the best point of each objective
-        ends = reference_points.is_end(Points(z, z, jnp.where(front, 0, jnp.inf).astype(z.dtype)))
-        assess, rounds = functools.partial(contributions.assess_by_rays, z, ends), _ROUNDS_BY_RAYS
+def by_volume(z: jax.Array, count: jax.Array, surplus: jax.Array, spared: Any = None) -> jax.Array:
+    """Which rows are left, in three objectives; or in more, where some rows must be `spared`."""
+    front, rounds = indices(len(z)) < count, _ROUNDS if spared is None else _ROUNDS_BY_RAYS
+    assess: contributions.Assess
+    if spared is None:
+        assess = functools.partial(corners.assess, contributions.REFERENCE, z, spared=_lone_ends(z))
+    else:
+        assess = many_objectives.contributions(z, spared)
 
     def drop(turn: jax.Array, carry: tuple) -> tuple:
         kept, surplus = carry
@@ -60,6 +63,12 @@ def by_volume(z: jax.Array, count: jax.Array, surplus: jax.Array) -> jax.Array:
         return kept & ~dropped, surplus
 
     return bounded_loop(lambda carry: carry[1] > 0, drop, (front, surplus), rounds)[0]
+
+
+def _lone_ends(z: jax.Array) -> jax.Array:
+    """Flags for the best point in each objective, unless it is one of many along an edge of the front."""
+    (near,) = pairs.folds((jnp.add, (z < _NEAR_BEST).astype(jnp.int32)))
+    return settled(pairs.some(pairs.columns((z <= 0) & (near[None, :] <= math.ceil(_EDGE * len(z))))))
 
 
 def _dropped(keys: jax.Array, is_least: jax.Array, surplus: jax.Array, is_last: jax.Array) -> tuple:

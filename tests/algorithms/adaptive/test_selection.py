@@ -5,7 +5,7 @@ import moocore
 import numpy as np
 import pytest
 
-from jmopso.algorithms.adaptive import selection
+from jmopso.algorithms.adaptive import many_objectives, selection
 from jmopso.algorithms.adaptive.proposal import PROBE
 from jmopso.parts import Points
 from tests.helpers import dominates
@@ -85,3 +85,20 @@ def test_success_and_neighbours_against_loops():
         for group in range(selection.GROUPS):
             others = [j for j in range(group, N, selection.GROUPS) if j != i]
             assert found.neighbours[group, i] == min(others, key=lambda j: sum(abs(kept[j] - kept[i]) / span))
+
+
+def test_in_three_objectives_a_lone_end_stays_however_little_it_adds():
+    f = 1 - on_a_sphere(0, 3)
+    f[N] = f[f[:, 0].argmin()] + [-0.002, 0.3, 0.3]
+    assert N in select(f).rows
+
+
+@pytest.mark.slow
+def test_rays_are_the_same_from_a_table_as_afresh(monkeypatch):
+    f = on_a_sphere(0, 6)
+    tabled = select(f).rows
+    monkeypatch.setattr(many_objectives, "_MOST_TABLED", 0)
+    monkeypatch.setattr(
+        selection, "select", jax.jit(lambda *given, run=selection.select.function: run(*given))
+    )
+    assert select(f).rows.tolist() == tabled.tolist()
