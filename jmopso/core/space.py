@@ -15,6 +15,8 @@ from jmopso.core.problem import Problem, Traits
 from jmopso.core.pytree import STATIC, float_dtype
 from jmopso.kernels import sequences
 
+_FEWEST_STEPS = 10  # of a wide integer: a step of one must be short enough for a finite difference
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -33,6 +35,7 @@ class Space:
     traits: Traits = field(default=Traits(), metadata=STATIC)
     tolerance: Any = None  # format version 1 has none
     names: tuple[str, ...] | None = field(default=None, metadata=STATIC)
+    wide_integers: tuple[int, ...] = field(default=(), metadata=STATIC)  # those that may move as reals do
 
     @classmethod
     def of(cls, problem: Problem) -> "Space":
@@ -46,7 +49,8 @@ class Space:
         maximize = tuple(np.broadcast_to(problem.maximize, problem.n_obj).tolist())
         lower, upper = lower.astype(float_dtype()), upper.astype(float_dtype())
         tolerance = checks.as_array(problem.tolerance).astype(float_dtype())
-        return cls(lower, upper, layout, maximize, problem.traits, tolerance, problem.names)
+        wide = () if problem.has_traced_bounds else _wide_integers(layout, (upper - lower)[0], problem.traits)
+        return cls(lower, upper, layout, maximize, problem.traits, tolerance, problem.names, wide)
 
     @property
     def n_var(self) -> int:
@@ -59,6 +63,9 @@ class Space:
     @property
     def width(self) -> jax.Array:
         return self.upper - self.lower
+
+    def is_wide(self) -> np.ndarray:
+        return np.isin(np.arange(self.n_var), self.wide_integers)
 
     def clip(self, x: jax.Array) -> jax.Array:
         """`x` inside the box. Written with comparisons, so that even NaN lands on a bound."""
@@ -90,6 +97,15 @@ class Space:
     def signed(self, f: jax.Array) -> jax.Array:
         """From the user's signs to minimised objectives, or back."""
         return jnp.where(np.array(self.maximize)[None, :], -f, f) if any(self.maximize) else f
+
+
+def _wide_integers(layout: Layout, width: np.ndarray, traits: Traits) -> tuple[int, ...]:
+    if not layout.integer:
+        return ()
+    is_ordered = layout.is_integer() & ~layout.is_order() & ~layout.is_log() & (layout.options() == 0)
+    wide = np.flatnonzero(is_ordered & (width > _FEWEST_STEPS)).tolist()
+    # They need finite differences, so a few are not worth the exact gradients of more real variables.
+    return () if traits.differentiable and len(wide) <= layout.n_var - len(layout.integer) else tuple(wide)
 
 
 def _unlogged(layout: Layout, xp: Any, x: Any) -> Any:

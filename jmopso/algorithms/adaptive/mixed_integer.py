@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jmopso._jax.compiler import each, when
+from jmopso.algorithms.adaptive import integers
 from jmopso.algorithms.adaptive.proposal import OTHER, Proposal, Stream, inner_box, light_piece
 from jmopso.algorithms.adaptive.rounds import Round
 from jmopso.core.space import Space
@@ -17,7 +19,7 @@ from jmopso.core.state import State
 from jmopso.kernels.draws import below
 from jmopso.kernels.pairs import indices, take
 from jmopso.numerics.bfgs import Level
-from jmopso.numerics.sqp import NEGLIGIBLE, SQP, nearest
+from jmopso.numerics.sqp import NEGLIGIBLE, SQP, nearest, reals
 from jmopso.parts import discrete_moves, reference_points
 from jmopso.parts.elite import Members
 
@@ -66,6 +68,10 @@ def tell(new: Members, trials: Trials) -> Trials:
 
 def _stepped(trials: Trials, searches: SQP, members: Members, radius: jax.Array, space: Space) -> jax.Array:
     (low, span), points = members.scale, trials.evaluated.points
+    if space.wide_integers:  # a trial has set them
+        is_real = ~space.is_wide()[reals(integers.as_reals(space))]
+        x, jacobian = searches.x[:, : space.n_var], searches.jacobian[..., np.flatnonzero(is_real)]
+        searches = searches._replace(x=x, jacobian=jacobian)
     flat: Any = Level(jnp.full_like(searches.radius, NEGLIGIBLE))
     starts = take(searches._replace(hessian=flat), nearest(searches, points.x, space))._replace(
         x=points.x,

@@ -1,20 +1,28 @@
 """Feasibility restoration: infeasible points that would advance the front are moved onto the constraints.
 
 In a black box the constraints are linearised by the Jacobian of the nearest local search. Where they are free
-to call, the points are only proposed again, for the problem's side to project.
+to call, the points are only proposed again, for the problem's side to project. That cannot move an integer,
+so with wide integers they are always linearised, and every offspring is restored before it is evaluated.
 """
 
 import jax
 import jax.numpy as jnp
 
+from jmopso.algorithms.adaptive import integers
 from jmopso.algorithms.adaptive.population import RankedPopulation
-from jmopso.algorithms.adaptive.proposal import PROBE, RESTORED, Proposal, Stream, inner_box, light_piece
+from jmopso.algorithms.adaptive.proposal import (
+    PROBE,
+    RESTORED,
+    Proposal,
+    Stream,
+    inner_box,
+    light_piece,
+    piece,
+)
 from jmopso.algorithms.adaptive.rounds import Round
-from jmopso.core.points import divisor
 from jmopso.core.state import State
 from jmopso.kernels.pairs import indices, take
-from jmopso.numerics.projection import project
-from jmopso.numerics.sqp import SQP, n_reals, nearest, reals
+from jmopso.numerics.sqp import SQP, nearest
 from jmopso.parts import screening
 from jmopso.parts.elite import Members
 
@@ -35,19 +43,26 @@ def tell(new: Members, origin: jax.Array, population: RankedPopulation, before: 
 def ask(state: State, proposal: Proposal, infeasible: Members, searches: SQP, plan: Round) -> Proposal:
     """With the restored points in the rows before those of the local search."""
     x = infeasible.points.x
-    restored = x if state.space.traits.has_free_constraints else _projected(state, infeasible, searches)
+    is_free = state.space.traits.has_free_constraints and not state.space.wide_integers
+    restored = x if is_free else _restored(state, x, infeasible, searches)
     place = plan.batch - plan.rows - 1 - indices(len(proposal.x))
     restored, is_used = take((restored, infeasible.points.finite), place.clip(0, len(x) - 1))
     return proposal.with_rows(is_used & (place >= 0) & (place < plan.restored), restored, RESTORED)
 
 
-def _projected(state: State, infeasible: Members, searches: SQP) -> jax.Array:
+@piece
+def round_offspring(state: State, proposal: Proposal, parents: Members, searches: SQP) -> Proposal:
+    """With whole numbers that meet the constraints, as those are linearised about each one's parent."""
+    is_own = (proposal.origin >= 0) & proposal.movable & parents.points.finite
+    parents = parents._replace(values=jnp.where(is_own[:, None], parents.values, jnp.nan))
+    x = _restored(state, proposal.x, parents, searches)
+    return proposal._replace(x=jnp.where(is_own[:, None], x, proposal.x))
+
+
+def _restored(state: State, x: jax.Array, known: Members, searches: SQP) -> jax.Array:
     space = inner_box(state)
-    x, real, width = space.snap(infeasible.points.x), reals(space), divisor(space.width)
-    closest = nearest(searches._replace(x=searches.x[:, : space.n_var]), x, space)
-    jacobians = searches.jacobian[closest, space.n_obj :, : n_reals(space)]
-
-    def linearized(y: jax.Array) -> jax.Array:
-        return infeasible.values + (jacobians * ((y - x) / width)[:, None, real]).sum(axis=-1)
-
-    return project(Stream.RESTORATION.draws(state), linearized, x, space)
+    at = space.snap(known.points.x)
+    closest = nearest(searches._replace(x=searches.x[:, : space.n_var]), at, space)
+    x = jnp.where(space.is_wide()[None, :], x, space.snap(x))
+    jacobians = searches.jacobian[closest, space.n_obj :]
+    return integers.restored(Stream.RESTORATION.draws(state), x, at, known.values, jacobians, space)

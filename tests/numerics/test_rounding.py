@@ -1,0 +1,54 @@
+"""Rounding under linear constraints, against the largest remainder method and the constraints themselves."""
+
+import jax
+import numpy as np
+import pytest
+
+import jmopso
+from jmopso.numerics.rounding import rounded
+from jmopso.parts import Space
+
+pytestmark = pytest.mark.xdist_group("rounding")
+compiled = jax.jit(rounded)
+
+
+def whole(x, rows, totals, kind="equalities", most=20):
+    limits = {kind: lambda y: y[: len(rows)]}
+    problem = jmopso.Problem(
+        lambda y: (y[0], y[1]), variables=jmopso.Integer(0, most, shape=len(x)), **limits
+    )
+    arrays = (np.asarray(each, "f4") for each in (x, rows @ x - totals, rows))
+    return np.asarray(compiled(Space.of(problem), *arrays))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_plain_total_is_rounded_by_the_largest_remainders(seed):
+    x = np.random.default_rng(seed).dirichlet(np.full(24, 5)) * 120
+    expected = np.floor(x)
+    expected[np.argsort(expected - x)[: 120 - int(expected.sum())]] += 1
+    assert whole(x, np.ones((1, 24)), 120).tolist() == expected.tolist()
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_weighted_total_is_met_exactly_and_a_cap_is_kept(seed):
+    rng = np.random.default_rng(seed)
+    x, weights = rng.uniform(1, 19, 24), rng.integers(3, 12, (1, 24))
+    total = np.round(weights @ x)
+    met, kept = whole(x, weights, total), whole(x, weights, total, "constraints")
+    assert weights @ met == total and weights @ kept <= total
+    assert abs(met - x).mean() < 0.5 and abs(kept - x).max() < 1 and not (met % 1).any()
+
+
+def test_a_total_out_of_reach_leaves_the_variables_within_their_bounds():
+    assert whole(np.full(24, 19.3), np.ones((1, 24)), 1000).tolist() == [20] * 24
+
+
+@pytest.mark.parametrize(("most", "wide"), [(9, ()), (10, (1,))])
+def test_an_integer_is_wide_from_ten_steps(most, wide):
+    variables = [
+        jmopso.Real(0, 50),
+        jmopso.Integer(0, most),
+        jmopso.Integer(1, 99, log=True),
+        jmopso.Choice(30),
+    ]
+    assert Space.of(jmopso.Problem(lambda x: (x[0], -x[0]), variables=variables)).wide_integers == wide
