@@ -30,6 +30,7 @@ _KINK = 2.5  # a line whose slope turns this much later than its values has a ki
 _ROUNDINGS = 30  # of the values, that the curvature along a probe must exceed
 _TRUNCATION = 1e-3  # of the pace: the error that curvature may bring into a finite difference
 _WIDEST_PROBE = 0.01
+_UNEXPLAINED = 0.2  # of a change: more than an inflection or an interpolated gradient leaves
 
 
 class SQP(NamedTuple):
@@ -139,6 +140,18 @@ class SQP(NamedTuple):
             gain=jnp.where(self.is_restart, 0, -self._lagrangian(values)[best]),
             pace=jnp.where(self.is_restart, _FIRST_PACE, self.pace + _PACE_RATE * (gain - self.pace)),
         )
+
+    def is_rough_step(self, values: jax.Array, jacobian: jax.Array, space: Space) -> jax.Array:
+        """Whether the step to the target, which has these values and this Jacobian, met a jump or a ripple.
+
+        Where an objective is convex or concave, its change lies between those that the two gradients predict.
+        """
+        m, step = space.n_obj, ((self.target - self.x) / divisor(space.width[0]))[reals(space)]
+        first, last = folds(*((jnp.add, rows[:m].T * step[:, None]) for rows in (self.jacobian, jacobian)))
+        change = (values - self.values)[:m]
+        outside = jnp.maximum(change - jnp.maximum(first, last), jnp.minimum(first, last) - change)
+        size = abs(change) + jnp.maximum(abs(first), abs(last)) + NEGLIGIBLE * self.span
+        return largest(outside / size) > _UNEXPLAINED
 
     def _units(self) -> jax.Array:
         return jnp.pad(self.span, (0, len(self.values) - len(self.span)), constant_values=1)

@@ -38,7 +38,7 @@ def neighbours(count: int, n_obj: int) -> np.ndarray:
 
 
 @functools.cache
-def tour(n_obj: int) -> np.ndarray:
+def tour(n_obj: int, before_ends: int = _PLACES_PER_LAP) -> np.ndarray:
     """Offsets to visit in turn: places that fill the front ever more finely, and the ends after every few."""
     # Roberts' sequence: multiples of the powers of this ratio cover a cube evenly, however many are taken.
     ratio = abs(np.roots([1, *[0] * (n_obj - 2), -1, -1])).max()
@@ -46,7 +46,8 @@ def tour(n_obj: int) -> np.ndarray:
     cuts = np.sort((0.5 + np.outer(turns, ratio ** -np.arange(1, n_obj))) % 1, axis=1)
     spread = np.diff(cuts, axis=1, prepend=0, append=1).reshape(_LAPS, -1, n_obj)
     ends = np.broadcast_to(_FAR * (1 - np.eye(n_obj)), (_LAPS, n_obj, n_obj))
-    return np.concatenate([spread.max(axis=2, keepdims=True) - spread, ends], axis=1).reshape(-1, n_obj)
+    first, rest = np.split(spread.max(axis=2, keepdims=True) - spread, [before_ends], axis=1)
+    return np.concatenate([first, ends, rest], axis=1).reshape(-1, n_obj)
 
 
 def ends(points: Points) -> jax.Array:

@@ -42,6 +42,8 @@ def ask(
     dealt, searches, wanted = when(phases.searches, deal, (proposal, local.searches, none))
     if wanted:
         request = request._replace(x=wanted[0], count=wanted[1], cost=wanted[2])
+    if local.infeasible and local.box.wide_integers:
+        dealt = restoration.round_offspring(clock, dealt, memory.offspring.parents, searches.sqp)
     if trials:
         dealt, trials = mixed_integer.ask(clock, dealt, trials, searches.sqp, plan, memory.population.members)
     local = local._replace(searches=searches, trials=trials)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmopso._jax.compiler import either, one_kernel, update_each, when
+from jmopso.algorithms.adaptive import integers
 from jmopso.algorithms.adaptive import proposal as origins
 from jmopso.algorithms.adaptive.population import RankedPopulation
 from jmopso.algorithms.adaptive.proposal import Proposal, inner_box, light_piece
@@ -38,13 +39,17 @@ class Search(NamedTuple):
     is_relaxed: jax.Array  # it began in the relaxed population, and ignores the constraints
     stencil: Any  # None where JAX gives the Jacobian
     measured: jax.Array  # the values at its probes, then along its line
+    line: Any  # its points, where they are rounded
+    was_rough: jax.Array  # its last step met a jump or a ripple
 
     @classmethod
     def begin(cls, count: int, box: Space, n_values: int) -> "Search":
         """That many, stacked."""
         sqp, dtype, probes = SQP.begin(n_values, box), box.lower.dtype, most_probes(box)
         stencil = np.zeros(sqp.hessian.stencil_shape, dtype) if probes else None
-        one: Any = sqp, np.int32(-1), np.False_, stencil, np.zeros((probes + len(LINE), n_values), dtype)
+        measured = np.zeros((probes + len(LINE), n_values), dtype)
+        line = np.zeros((len(LINE), box.n_var), dtype) if box.wide_integers else None
+        one: Any = sqp, np.int32(-1), np.False_, stencil, measured, line, np.False_
         return jax.tree.map(lambda leaf: np.stack([leaf] * count), cls(*one))
 
 
@@ -70,8 +75,9 @@ def ask(
 
     One that has converged, lags or idles restarts toward a new reference point.
     """
-    tour, (ideal, span) = reference_points.tour(box.n_obj).astype(starts.scale.dtype), starts.scale
-    box = elite.inset(box, progress)
+    # The ends come early: they set the scale for the rest, and a small budget may pay for no more.
+    tour, (ideal, span) = reference_points.tour(box.n_obj, 1).astype(starts.scale.dtype), starts.scale
+    whole, box = box, elite.inset(box, progress)
 
     def with_step(index: jax.Array, search: Search) -> Search:
         f, is_relaxed, low, pool = search.sqp.values[: box.n_obj], search.is_relaxed, ideal, starts
@@ -87,16 +93,20 @@ def ask(
         restarts = settled(sqp.has_converged)
         turn = jnp.where(search.turn < 0, index, search.turn + jnp.where(restarts, count, 0))
         turn = settled(jnp.where(turn < len(tour), turn, turn - len(tour)))
-        if relaxed:  # every other early restart
-            is_relaxed = jnp.where(
-                restarts, (progress < PUSHED_UNTIL) & ((turn // count + index) % 2 == 0), is_relaxed
-            )
+        if relaxed:  # every other early restart, unless it is for an end, whose turn comes seldom
+            relaxes = (progress < PUSHED_UNTIL) & ((turn // count + index) % 2 == 0)
+            is_relaxed = jnp.where(restarts, relaxes & take(tour.max(axis=1) <= 1, turn), is_relaxed)
             pool = either(is_relaxed, relaxed, starts)
         target = jnp.where(restarts, _best_start(pool, take(tour, turn)), sqp.target)
         # Its first line must lead from a point that owes nothing to where the origin lies.
         x = jnp.where(search.turn < 0, take(starts.points.x, len(starts.rank) - 1 - index), sqp.x)
         sqp = sqp._replace(x=x, reference=low + take(tour, turn) * span, target=target, is_restart=restarts)
-        return Search(sqp, turn, is_relaxed, sqp.stencil(box) if most_probes(box) else None, search.measured)
+        search = search._replace(sqp=sqp, turn=turn, is_relaxed=is_relaxed)
+        if box.wide_integers:
+            sqp = sqp._replace(target=(line := integers.line(sqp, whole))[0])
+            stencil = integers.with_unit_steps(sqp.stencil(box), sqp.target, box)
+            return search._replace(sqp=sqp, stencil=stencil, line=line)
+        return search._replace(stencil=sqp.stencil(box) if most_probes(box) else None)
 
     return update_each(with_step, searches, count)
 
@@ -115,9 +125,11 @@ def deal(state: State, proposal: Proposal, searches: Search, plan: Round, stage:
     is_probe, (target, origin) = slot < plan.probes, take((sqp.target, sqp.x), owner)
     share = take(np.array([1, *LINE], target.dtype), (slot - plan.probes + 1).clip(0, len(LINE)))
     x = target + (1 - share)[:, None] * (origin - target)
+    if searches.line is not None:
+        x = searches.line[owner, (slot - plan.probes).clip(0, len(LINE) - 1)]
     if searches.stencil is not None:
         steps = sqp.hessian.steps(searches.stencil, owner, slot.clip(0, plan.probes - 1))
-        x += jnp.where(is_probe[:, None], widened(steps, space), 0)
+        x += jnp.where(is_probe[:, None], widened(steps, integers.as_reals(space)), 0)
     x, kind = space.clip(x[:, : space.n_var]), jnp.where(is_probe, origins.PROBE, origins.LINE)
     proposal = proposal.with_rows(plan.holds(row) & (place >= 0), x, kind, movable=False)
     if searches.stencil is not None:
@@ -155,7 +167,7 @@ def tell(
 
     def finish() -> tuple[Search, Allocation]:
         def update(index: jax.Array, search: Search) -> Search:
-            return search._replace(sqp=_updated(search, take(jacobians, index), plan.probes, box))
+            return _updated(search, take(jacobians, index), plan.probes, box)
 
         after = update_each(update, searches, plan.searches)
         sqp, takes_part = after.sqp, indices(count) < plan.searches
@@ -169,12 +181,15 @@ def tell(
                 sqp.values[:, box.n_obj :], [box.traits.n_constraints], axis=1
             )
             counts |= summed_excess(constraints, equalities, box.tolerance) > 0
-        unseen, stepped = pairs.folds(
+        has_stepped = (takes_part & ~sqp.is_restart).astype(rate.dtype)
+        unseen, stepped, rough = pairs.folds(
             (jnp.maximum, jnp.where(counts & takes_part, sqp.gain, 0)),
-            (jnp.maximum, (takes_part & ~sqp.is_restart).astype(jnp.int32)),
+            (jnp.add, has_stepped),
+            (jnp.add, jnp.where(after.was_rough, has_stepped, 0)),
         )
         own = (origin >= origins.PROBE) & (origin <= origins.RESTORED)
-        judged = allocation.update(new.points, own, population, plan.cost, NEGLIGIBLE, unseen)
+        noted = allocation if box.traits.noisy else allocation.with_steps(stepped, rough)
+        judged = noted.update(new.points, own, population, plan.cost, NEGLIGIBLE, unseen)
         return after, either(stepped > 0, judged, allocation.restarted())
 
     return when(stage == plan.steps - 1, finish, (searches, allocation))
@@ -192,7 +207,7 @@ def _best_start(starts: Starts, offsets: jax.Array) -> jax.Array:
     )
 
 
-def _updated(search: Search, jacobian: Any, probes: jax.Array, box: Space) -> SQP:
+def _updated(search: Search, jacobian: Any, probes: jax.Array, box: Space) -> Search:
     probed, line = jnp.split(search.measured, [most_probes(box)])
     width, column = divisor(box.width[:, reals(box)]), np.arange(line.shape[1])
     if jacobian is None:
@@ -206,4 +221,6 @@ def _updated(search: Search, jacobian: Any, probes: jax.Array, box: Space) -> SQ
         met = -(column < box.n_obj + box.traits.n_constraints).astype(line.dtype)
         line = jnp.where(is_ignored[None, :], met[None, :], line)
         jacobian = jnp.where(is_ignored[:, None], 0, jacobian)
-    return search.sqp.updated(line, jacobian, box)
+    after = search.sqp.updated(line, jacobian, box)
+    after = after if search.line is None else integers.on_line(search.sqp, after, search.line, box)
+    return search._replace(sqp=after, was_rough=search.sqp.is_rough_step(line[0], jacobian, box))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmopso._jax.tracing import has_tracer
-from jmopso.algorithms.adaptive import discrete, mixed_integer, padding, resampling
+from jmopso.algorithms.adaptive import discrete, integers, mixed_integer, padding, resampling
 from jmopso.algorithms.adaptive.annealing import Chains
 from jmopso.algorithms.adaptive.local_search import Search
 from jmopso.algorithms.adaptive.mixed_integer import Trials
@@ -30,7 +30,8 @@ _FEWEST_BREEDERS = 20  # so that there are partners to choose from
 class Relaxation(NamedTuple):
     """A second population ignores the constraints and is then pulled back, to cross infeasible bands.
 
-    This is after Fan and others' push and pull search. It breeds on every other step.
+    This is after Fan and others' push and pull search. It breeds on every other step, or seldom if the
+    problem is rough.
     """
 
     population: RankedPopulation
@@ -96,12 +97,13 @@ def begin(
     """
     size, dtype, is_whole, xp = len(x), x.dtype, batch is None, jnp if has_tracer(batch, sample) else np
     batch, sample = (xp.asarray(n, np.int32) for n in ((size, 0) if is_whole else (batch, sample)))
-    shared, traits, plan = padding.shared(space), space.traits, Round.of(batch, space, xp)
+    shared, continuous = padding.shared(space), integers.as_reals(space)
+    traits, plan = continuous.traits, Round.of(batch, continuous, xp)
     n_constraints = shared.traits.n_constraints + shared.traits.n_equalities
     population = RankedPopulation.begin(x, space.n_obj, n_constraints)
 
     # Noise drowns the objectives' differences, but the constraints may have none.
-    searches &= n_reals(space) > 0 and (not traits.noisy or traits.differentiable or n_constraints > 0)
+    searches &= n_reals(continuous) > 0 and (not traits.noisy or traits.differentiable or n_constraints > 0)
     local = _local_search(size, plan, space, n_constraints) if searches else None
     request = Request(np.zeros(size, bool) if n_constraints else None)
     if local and traits.differentiable:
@@ -152,8 +154,9 @@ def _local_search(size: int, plan: Round, space: Space, n_constraints: int) -> L
         x = np.zeros((count, space.n_var), space.lower.dtype)
         return RankedPopulation.begin(x, space.n_obj, n_constraints).members._replace(v=ABSENT, rank=ABSENT)
 
-    box, restored, trials = padding.box(padding.shared(space)), min(most_restored(size, space), size), None
-    if space.layout.integer and size > 1:
+    box = padding.box(integers.as_reals(padding.shared(space)))
+    restored, trials = min(most_restored(size, space), size), None
+    if space.layout.integer and n_reals(space) and size > 1:
         evaluated = empty(max(size // mixed_integer.ROWS_FOR_EACH, 1))
         trials = Trials(evaluated, np.zeros_like(evaluated.points.f), evaluated.points.finite)
     searches = Search.begin(most_searches(size, box), box, space.n_obj + n_constraints)

@@ -36,12 +36,12 @@ class Lengths(NamedTuple):
         """For the first rows, which the local search leaves alone, and fewer as the run nears its end."""
         (chance, size, lot, jitter), n_var = lots, state.space.n_var
         count = _SHARE * elite.jump_odds(n_var, state.progress**2) * batch.astype(chance.dtype)
-        cauchy = settled(_MEDIAN * _cauchy(size))
-        own, shared = (take(self.paid.ravel(), row * _OCTAVES + _octave(cauchy)) for row in (variable, n_var))
+        step = settled(_MEDIAN * cauchy(size))
+        own, shared = (take(self.paid.ravel(), row * _OCTAVES + _octave(step)) for row in (variable, n_var))
         repeated = jnp.where((lot < _REPEATED / 2) & (own > 0), own, shared) * (
             1 + _JITTER * (2 * jitter - 1)
         )
-        length = jnp.where(lot < _REPEATED, jnp.sign(cauchy) * repeated, cauchy)
+        length = jnp.where(lot < _REPEATED, jnp.sign(step) * repeated, step)
         is_drawn = indices(len(chance)).astype(chance.dtype) + chance < count
         return Lengths(self.paid, settled(jnp.where(is_drawn, length, 0)), variable)
 
@@ -57,7 +57,7 @@ class Lengths(NamedTuple):
         return self._replace(paid=jnp.where(has_paid, abs(drawn)[None, :], self.paid))
 
 
-def _cauchy(lot: jax.Array) -> jax.Array:
+def cauchy(lot: jax.Array) -> jax.Array:
     """Within 1% of `tan(pi (lot - 1/2))`, which a CPU computes one number at a time."""
     t = lot - 0.5
     return np.pi * t * (1 - 0.758 * t**2) / (1.000001 - 4 * t**2)

@@ -25,6 +25,9 @@ _MOST_WEIGHT = 16.0  # so that four idle rounds in a row start a rest
 _WANING = 6.0  # two idle rounds below the most
 _LEAST_WEIGHT = 0.2  # of a phase that gains, however little
 _BIAS = 0.3  # the best of the many other candidates flatters them
+_ROUGH = 0.3  # of the local search's steps: a smooth problem has fewer rough ones, even while they are long
+_ROUGH_BIAS = 2.0  # there a gain is luck, which the many points of a round would flatter
+_STEPS_MEMORY, _SMOOTH_STEPS = 0.95, 2  # from round to round; and how many are assumed besides
 _ENOUGH_ROUNDS = 100  # a budget that pays for fewer leaves the local search little time to learn a Hessian
 _FIRST_SHARE, _ALL_FROM = 0.2, 0.4  # of the steps, and of the budget: the population must look around first
 PUSHED_UNTIL, _PULLED_BY = 0.25, 0.5  # shares of the budget, for the relaxed population
@@ -39,10 +42,11 @@ class Allocation(NamedTuple):
     weight: jax.Array  # its share of the steps, if under 1
     was_idle: jax.Array  # its last round gained nothing
     has_restarted: jax.Array  # its last round did nothing else
+    steps: jax.Array  # the local search's recent steps, and those of them that were rough
 
     @classmethod
     def begin(cls, dtype: Any, is_used: bool) -> "Allocation":
-        return cls(np.array(_MOST_WEIGHT * is_used, dtype), np.False_, np.False_)  # type: ignore[arg-type]
+        return cls(np.array(_MOST_WEIGHT * is_used, dtype), np.False_, np.False_, np.zeros(2, dtype))  # type: ignore[arg-type]
 
     @one_kernel
     def update(
@@ -57,7 +61,8 @@ class Allocation(NamedTuple):
         """After a round that ended with the flagged candidates. A gain under `least` counts as none.
 
         The population is as the candidates found it, but for their `success`: only a survivor has gained.
-        `unseen` is a gain that the front does not show yet.
+        `unseen` is a gain that the front does not show yet. On a rough problem it may never, so there a
+        round is idle unless it plainly beats the offspring.
         """
         gain, others = screening.front_gains(new, population.members, population.scale[1]), ~own & new.finite
         gain = jnp.where(population.success[0] > 0, gain, 0)
@@ -66,16 +71,30 @@ class Allocation(NamedTuple):
             (jnp.maximum, jnp.where(others, gain, 0)),
             (jnp.add, others.astype(gain.dtype)),
         )
-        ours = ours.clip(min=unseen)
-        is_ahead = ours * rivals >= _BIAS * theirs * jnp.asarray(cost, gain.dtype)
+        is_rough = self.is_rough
+        ours = ours.clip(min=jnp.where(is_rough, 0, unseen))
+        is_ahead = ours * rivals >= jnp.where(is_rough, _ROUGH_BIAS, _BIAS) * theirs * jnp.asarray(
+            cost, gain.dtype
+        )
         weight = jnp.where(is_ahead, self.weight * _WON, (self.weight * _OUTDONE).clip(min=_LEAST_WEIGHT))
-        weight = jnp.where(ours < least, self.weight * _IDLE, weight).clip(max=_MOST_WEIGHT)
-        return Allocation(weight, ours < least, jnp.bool_(False))
+        is_idle = (ours < least) | (is_rough & ~is_ahead)
+        weight = jnp.where(is_idle, self.weight * _IDLE, weight).clip(
+            max=jnp.where(is_rough, 1, _MOST_WEIGHT)
+        )
+        return self._replace(weight=weight, was_idle=is_idle, has_restarted=jnp.bool_(False))
+
+    def with_steps(self, count: jax.Array, rough: jax.Array) -> "Allocation":
+        return self._replace(steps=_STEPS_MEMORY * self.steps + jnp.stack([count, rough]))
+
+    @property
+    def is_rough(self) -> jax.Array:
+        """Gradients say little about the objectives, as where those have jumps or many local optima."""
+        return self.steps[1] > _ROUGH * (self.steps[0] + _SMOOTH_STEPS)
 
     def restarted(self) -> "Allocation":
         """After a round in which every search only restarted. If none could then take a step, it was idle."""
         weight = jnp.where(self.has_restarted, self.weight * _IDLE, self.weight * _OUTDONE)
-        return Allocation(weight, jnp.bool_(False), jnp.bool_(True))
+        return self._replace(weight=weight, was_idle=jnp.bool_(False), has_restarted=jnp.bool_(True))
 
     @property
     def is_waning(self) -> jax.Array:

@@ -29,8 +29,8 @@ def test_one_step_against_plain_loops():
     close(adaptation.record, record)
     merits = ((record[0] + 1e-4) / (record[1] + 1e-2)) ** 2
 
-    (lots,), (changing, _) = numbers(draws, 1, 15, N), numbers(draws, 2, N, D)
-    near, turn, *anyone, lot, r, coin, which, mutating, u, repeats, jitter, (offset, *_) = lots
+    (lots,), (changing, _) = numbers(draws, 1, 16, N), numbers(draws, 2, N, D)
+    near, turn, *anyone, lot, r, coin, which, mutating, u, repeats, jitter, _, (offset, *_) = lots
     for row in range(N):
         i, partners = (7 * row + int(offset * N)) % N, []
         for k in range(4):
@@ -50,7 +50,7 @@ def test_one_step_against_plain_loops():
         ][np.searchsorted(np.cumsum(0.04 + 0.84 * merits / merits.sum()), lot[row])]
         expected = np.where((changing[row] < share) | (np.arange(D) == variable), target, x[i])
         if (row + mutating[row]) / N < 0.56 * 0.8 * D / (D + 3) * (1 - (state.step / 20) ** 4):
-            length, expected = 0.05 * float(mutation._cauchy(u[row])), x[i].copy()
+            length, expected = 0.05 * float(mutation.cauchy(u[row])), x[i].copy()
             if repeats[row] < 0.5:
                 own, shared = adaptation.mutation.paid[
                     [variable, D], int(np.clip(-np.log2(abs(length)), 0, 7))
@@ -73,7 +73,7 @@ def test_a_survivors_velocity_is_the_step_from_its_parent():
 
 def test_the_mutation_is_nearly_cauchy():
     lots = np.linspace(0.002, 0.998, 500)
-    np.testing.assert_allclose(mutation._cauchy(lots), np.tan(np.pi * (lots - 0.5)), rtol=0.01)
+    np.testing.assert_allclose(mutation.cauchy(lots), np.tan(np.pi * (lots - 0.5)), rtol=0.01)
 
 
 def test_a_mutation_that_betters_one_objective_alone_is_remembered():
