@@ -11,15 +11,26 @@ import ablation
 import baselines
 import cliffs
 import discrete
+import many_objectives
 import real_quality
+import rough
 import standard
 import suites
+import whole_numbers
 
-SECTIONS = {
-    section.__name__: section
-    for module in (real_quality, cliffs, discrete, suites, standard, ablation, baselines)
-    for section in module.SECTIONS
-}
+MODULES = (
+    real_quality,
+    rough,
+    many_objectives,
+    whole_numbers,
+    cliffs,
+    discrete,
+    suites,
+    standard,
+    ablation,
+    baselines,
+)
+SECTIONS = {section.__name__: section for module in MODULES for section in module.SECTIONS}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)

@@ -14,15 +14,15 @@ import numpy as np
 import optuna
 import pandas as pd
 from common import publish, setup
-from real import record
 from real.peers import tpe
 from real.task import share
 from real_quality import scores, task_of, timed
+from scipy.stats import sem
 
 import jmopso
 
 WORKERS, CALLS, MEDIAN, SIGMA = 8, 300, 0.3, 0.5
-SEEDS, MANY_SEEDS = 5, 15
+SEEDS, MANY_SEEDS = 5, 40
 CENTRE = np.linspace(0.2, 0.8, 5)
 N_VAR = 1 + len(CENTRE)
 
@@ -94,20 +94,19 @@ def busy(write):
 
 
 def few(write):
-    task = task_of("tuning")
-    found = {
-        "the default": scores(task, seeds=MANY_SEEDS),
-        "Optuna's TPE": [share(task, tpe(task, seed)) for seed in range(MANY_SEEDS)],
-        "Optuna's GPSampler": record.read()["tuning", "GP"],
-    }
-    rows = [[name, len(each), f"{np.mean(each):.3f}", f"{min(each):.3f}"] for name, each in found.items()]
-    publish("simulators.md", "few", [["", "seeds", "mean score", "worst"], *rows], "", write)
+    rows = [["model", "calls", "the default", "worst seed", "Optuna's TPE", "worst seed"]]
+    for name in ("tuning", "training"):
+        task = task_of(name)
+        both = scores(task, seeds=MANY_SEEDS), [share(task, tpe(task, seed)) for seed in range(MANY_SEEDS)]
+        cells = [(f"{np.mean(each):.3f} ± {sem(each):.3f}", f"{min(each):.3f}") for each in both]
+        rows.append([name, task.evaluations, *cells[0], *cells[1]])
+    publish("quality.md", "few", rows, setup("optuna"), write)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("sections", nargs="*")
-    parser.add_argument("--write", action="store_true", help="update docs/simulators.md")
+    parser.add_argument("--write", action="store_true", help="update the docs")
     given = parser.parse_args()
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     for section in given.sections or ("busy", "few"):

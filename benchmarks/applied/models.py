@@ -208,6 +208,34 @@ def tuning() -> Task:
     return model(objectives, groups, "black box", 100)
 
 
+def training() -> Task:
+    """Loss against the work of a descent, with settings of four kinds. 120 calls."""
+    curve = np.geomspace(0.003, 3, 24)
+
+    def objectives(s):
+        rate, damping, steps, batch, schedule = s
+
+        def step(carry, t):
+            w, v = carry
+            shapes = jnp.stack([1, 1 / (1 + t / 5), 0.5 + 0.5 * jnp.cos(np.pi * t / steps)])
+            now = rate * shapes[schedule.astype(int)] * (t < steps)
+            v = (1 - damping) * v + curve * w
+            return (w - now * v, v), now
+
+        (w, _), rates = jax.lax.scan(step, (jnp.ones(24), jnp.zeros(24)), jnp.arange(60.0))
+        noise = (rates * jnp.exp((jnp.arange(60.0) - steps).clip(max=0) / 8)).sum() / (damping * batch)
+        return jnp.stack([jnp.log(jnp.minimum(curve @ w**2 + 0.02 * noise, 100)), steps * (2 + batch)])
+
+    groups = [
+        ("log", 1e-4, 10, 1),
+        ("log", 0.01, 1, 1),
+        ("integer", 5, 60, 1),
+        ("integer", 1, 16, 1),
+        ("choice", 0, 2, 1),
+    ]
+    return model(objectives, groups, "black box", 120)
+
+
 def shelves() -> Task:
     """Waste against lost sales of 12 products. A call simulates 5 days, so its noise is skewed and uneven."""
     rng = np.random.default_rng(6)
@@ -326,6 +354,7 @@ MODELS = [
     depots,
     features,
     tuning,
+    training,
     shelves,
     coating,
     pipes,

@@ -5,11 +5,13 @@ cd benchmarks; python -m applied.search [names]
 
 import sys
 
+import jax
 import moocore
 import numpy as np
 from real import Task
 from real.slsqp import Counted, descend, follow_aims, simplex
 from real.task import best_rows
+from scipy.optimize import Bounds, minimize
 
 from . import FRONTS, MODELS, UNSEEN
 
@@ -49,7 +51,24 @@ def search(task: Task, starts: int) -> np.ndarray:
     return np.unique(f[best_rows(f, KEPT)], axis=0)
 
 
+def weighted_sums(task: Task, logs: np.ndarray) -> np.ndarray:
+    """Of a convex model whose constraints cap its objectives: the least of each sum, if it is feasible."""
+    x, found = (task.lower + task.upper) / 2, []
+    with jax.enable_x64(True):
+        loss = jax.jit(jax.value_and_grad(lambda x, weights: task.objectives(x) @ weights))
+        for weights in 10**logs:
+            bounds, options = Bounds(task.lower, task.upper), {"ftol": 1e-8, "maxiter": STEPS}
+            x = minimize(loss, x, (1e3 * weights,), jac=True, bounds=bounds, options=options).x
+            found += [np.asarray(task.objectives(x))] * bool((task.constraints(x) <= 0).all())
+    return (f := np.array(found))[best_rows(f, KEPT)]
+
+
 if __name__ == "__main__":
-    for name in sys.argv[1:] or STARTS:
+    for name in sys.argv[1:] or [*STARTS, "deblurring"]:
         print(name, end=" ")
-        np.savetxt(FRONTS / f"{name}.txt", search((MODELS | UNSEEN)[name](), STARTS[name]), fmt="%.7g")
+        task = (MODELS | UNSEEN)[name]()
+        grid = np.array(
+            [(0, a, b) for a in np.linspace(-2, 2, 30) for b in np.log10(np.linspace(1e-3, 0.35, 30))]
+        )
+        front = search(task, STARTS[name]) if name in STARTS else weighted_sums(task, grid)
+        np.savetxt(FRONTS / f"{name}.txt", front, fmt="%.7g")

@@ -1,4 +1,4 @@
-"""Three held-out models: tune nothing on them. search.py makes their fronts."""
+"""Four held-out models: tune nothing on them. search.py makes their fronts."""
 
 import jax
 import jax.numpy as jnp
@@ -77,4 +77,21 @@ def windfarm() -> Task:
     return model(objectives, [("real", 0, 12, 16)], "formulas", constraints=constraints)
 
 
-MODELS = [seepage, glider, windfarm]
+def deblurring() -> Task:
+    """300 brightnesses from a blurred line: misfit, roughness and total, with caps on the first two."""
+    rng, place = np.random.default_rng(44), np.linspace(0, 1, 300)
+    blur = np.exp(-(((place[::3, None] - place) / 0.02) ** 2))
+    blur /= blur.sum(axis=1, keepdims=True)
+    true = 0.9 * (abs(place - 0.25) < 0.08) + 0.6 * np.exp(-(((place - 0.6) / 0.05) ** 2)) + (place > 0.9) / 3
+    seen = blur @ true + rng.normal(0, 0.02, 100)
+
+    def objectives(x):
+        return jnp.stack([((blur @ x - seen) ** 2).mean(), (jnp.diff(x) ** 2).mean(), x.mean()])
+
+    def constraints(x):
+        return objectives(x)[:2] / np.array([0.01, 0.002]) - 1
+
+    return model(objectives, [("real", 0, 1, 300)], "gradients", constraints=constraints)
+
+
+MODELS = [seepage, glider, windfarm, deblurring]
