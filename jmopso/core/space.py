@@ -16,6 +16,7 @@ from jmopso.core.pytree import STATIC, float_dtype
 from jmopso.kernels import sequences
 
 _FEWEST_STEPS = 10  # of a wide integer: a step of one must be short enough for a finite difference
+_FEWEST_COMBINATIONS = 1e7  # of all of them: among fewer, a local search would keep meeting known points
 
 
 @jax.tree_util.register_dataclass
@@ -104,6 +105,8 @@ def _wide_integers(layout: Layout, width: np.ndarray, traits: Traits) -> tuple[i
         return ()
     is_ordered = layout.is_integer() & ~layout.is_order() & ~layout.is_log() & (layout.options() == 0)
     wide = np.flatnonzero(is_ordered & (width > _FEWEST_STEPS)).tolist()
+    if np.log10(width[wide]).sum() < np.log10(_FEWEST_COMBINATIONS):
+        return ()
     # They need finite differences, so a few are not worth the exact gradients of more real variables.
     return () if traits.differentiable and len(wide) <= layout.n_var - len(layout.integer) else tuple(wide)
 

@@ -43,12 +43,10 @@ def test_a_total_out_of_reach_leaves_the_variables_within_their_bounds():
     assert whole(np.full(24, 19.3), np.ones((1, 24)), 1000).tolist() == [20] * 24
 
 
-@pytest.mark.parametrize(("most", "wide"), [(9, ()), (10, (1,))])
-def test_an_integer_is_wide_from_ten_steps(most, wide):
-    variables = [
-        jmopso.Real(0, 50),
-        jmopso.Integer(0, most),
-        jmopso.Integer(1, 99, log=True),
-        jmopso.Choice(30),
-    ]
-    assert Space.of(jmopso.Problem(lambda x: (x[0], -x[0]), variables=variables)).wide_integers == wide
+@pytest.mark.parametrize(("most", "count", "is_wide"), [(9, 9, False), (10, 7, True), (10, 6, False)])
+def test_integers_are_wide_from_ten_steps_and_ten_million_combinations(most, count, is_wide):
+    others = jmopso.Real(0, 50), jmopso.Integer(1, 99, log=True), jmopso.Choice(30)
+    problem = jmopso.Problem(
+        lambda x: (x[1], -x[1]), variables=[jmopso.Integer(0, most, shape=count), *others]
+    )
+    assert Space.of(problem).wide_integers == tuple(range(count * is_wide))

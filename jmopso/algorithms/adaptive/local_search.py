@@ -76,7 +76,7 @@ def ask(
     One that has converged, lags or idles restarts toward a new reference point.
     """
     # The ends come early: they set the scale for the rest, and a small budget may pay for no more.
-    tour, (ideal, span) = reference_points.tour(box.n_obj, 1).astype(starts.scale.dtype), starts.scale
+    tour, (ideal, span) = reference_points.tour(box.n_obj, 2).astype(starts.scale.dtype), starts.scale
     whole, box = box, elite.inset(box, progress)
 
     def with_step(index: jax.Array, search: Search) -> Search:

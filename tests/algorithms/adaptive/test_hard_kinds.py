@@ -30,12 +30,13 @@ def test_where_the_objectives_jump_the_local_search_rests_and_the_genetic_operat
     assert np.isin(made, (PROBE, LINE)).mean() <= 0.1 and (made == variation.GENETIC).mean() > 0.02
 
 
+@pytest.mark.slow
 def test_a_smooth_problem_is_not_taken_for_rough():
     result = jmopso.minimize(jmopso.problems.get("zdt1"), evaluations=10_000)
     assert not result.state.memory.search_allocation.is_rough
 
 
-@pytest.mark.parametrize("power", [1, 4])
+@pytest.mark.parametrize("power", [1, pytest.param(4, marks=pytest.mark.slow)])
 def test_in_ten_objectives_every_one_spans_its_range(power):
     sphere, units = jmopso.problems.get("dtlz2", n_var=14, n_obj=10).objectives, 2.0 ** np.arange(10)
     problem = jmopso.Problem(lambda x: abs(jnp.stack(sphere(x))) ** power * units, np.zeros(14), 1)
@@ -85,6 +86,7 @@ def test_sixty_costly_calls_find_the_variables_that_matter():
     assert np.mean([moocore.hypervolume(f, ref=1.1) for f in fronts]) > 0.9 * (1.21 - 1 / 3)
 
 
+@pytest.mark.slow
 def test_costly_calls_keep_to_a_constraint_and_avoid_failures():
     def simulate(x):
         return (x[0], 1 - x[0] + x[1]) if x[2] < 0.7 else (np.nan, np.nan), 0.4 - x[1]
@@ -95,6 +97,7 @@ def test_costly_calls_keep_to_a_constraint_and_avoid_failures():
     assert result.failures < 15 and len(x) > 10 and np.median(x[:, 1]) == pytest.approx(0.405, abs=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("more", "is_used"), [(0, True), (1, False)])
 def test_the_gaussian_process_serves_budgets_up_to_its_limit(more, is_used, monkeypatch):
     calls = []
