@@ -43,7 +43,7 @@ class Improvement:
         self._constraints = GaussianProcess.fit(u[is_known], values) if values.size else None
 
         rays = abs(random.standard_normal((space.n_obj, _RAYS))) + 1e-6
-        self._slopes = np.linalg.norm(rays, axis=0) / rays / space.n_obj**0.5
+        self._reciprocals = np.linalg.norm(rays, axis=0) / rays / space.n_obj**0.5
         self._normals = random.standard_normal(rays.shape)
         self._best = self._volumes(z[is_feasible], 0 * z[is_feasible]).max(axis=0, initial=0)
 
@@ -77,12 +77,12 @@ class Improvement:
 
     def _volumes(self, mean: np.ndarray, deviation: np.ndarray) -> np.ndarray:
         reach = np.full((len(mean), _RAYS), np.inf, np.float32)
-        for centre, spread, normals, slopes in zip(
-            mean.T, deviation.T, self._normals, self._slopes, strict=True
+        for centre, spread, normals, reciprocals in zip(
+            mean.T, deviation.T, self._normals, self._reciprocals, strict=True
         ):
-            own, drawn = np.c_[1 - centre, spread], np.stack([slopes, normals * slopes])
+            own, drawn = np.c_[1 - centre, spread], np.stack([reciprocals, normals * reciprocals])
             np.minimum(reach, own.astype(np.float32) @ drawn.astype(np.float32), out=reach)
-        return reach.clip(min=0) ** len(self._slopes)
+        return reach.clip(min=0) ** len(self._reciprocals)
 
 
 def _extent_of_front(f: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -9,7 +9,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jmopso._jax.compiler import each
 from jmopso.core.points import divisor

@@ -71,18 +71,18 @@ def contributions(z: jax.Array, spared: jax.Array) -> Assess:
     gaps = (pairs.bits((table[:, :, None] - table[:, None, :]) / sides[:, None, :]) >> 16).clip(0, _ONE)
     gaps = settled(jnp.where(own[None, :, None] == own[None, None, :], _ONE, gaps).astype(jnp.int16))
 
-    def lengths(slopes: Any) -> jax.Array:
+    def lengths(reciprocals: Any) -> jax.Array:
         """`(n, rays, n)`: along each ray, from the point of the last index to the box of the first."""
-        axes = zip(gaps, slopes, strict=True)
-        return settled(pairs.largest(gap[:, None, :] + slope[None, :, None] for gap, slope in axes))
+        axes = zip(gaps, reciprocals, strict=True)
+        return settled(pairs.largest(gap[:, None, :] + factor[None, :, None] for gap, factor in axes))
 
     # On a CPU a small table stays in the cache. An accelerator would hold one for every seed.
-    tabled = lengths(_slopes(n_obj)) if n <= _MOST_TABLED and target() == "cpu" else None
+    tabled = lengths(_reciprocals(n_obj)) if n <= _MOST_TABLED and target() == "cpu" else None
     nearness = settled(pairs.largest(gaps).astype(jnp.int32) << 16 | own[:, None])
 
     def assess(kept: jax.Array) -> tuple[jax.Array, jax.Array]:
         if tabled is None:
-            reach = lax.map(lambda ray: _least(lengths(ray[:, None])[:, 0], kept), _slopes(n_obj).T)
+            reach = lax.map(lambda ray: _least(lengths(ray[:, None])[:, 0], kept), _reciprocals(n_obj).T)
         else:
             reach = _least(tabled, kept)
         reach = lax.bitcast_convert_type(reach.clip(max=_ONE).astype(jnp.int32) << 16, jnp.float32)
@@ -103,7 +103,7 @@ def _least(values: jax.Array, kept: jax.Array) -> jax.Array:
 
 
 @functools.cache
-def _slopes(n_obj: int) -> np.ndarray:
+def _reciprocals(n_obj: int) -> np.ndarray:
     """`(n_obj, rays)`: the reciprocals of the rays' directions, as logarithms. They are a Latin hypercube."""
     random = np.random.default_rng(0)
     strata = random.permuted(np.tile(np.arange(_RAYS), (n_obj, 1)), axis=1)
