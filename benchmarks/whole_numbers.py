@@ -36,7 +36,10 @@ def stated(form: tuple, host: bool = False, kind=jmopso.Integer) -> jmopso.Probl
     if host:
         options = {"host": True, "batched": True, "n_obj": len(cost), name: True}
         return jmopso.Problem(lambda x: (x @ cost.T, excess(x)), variables=variables, **options)
-    return jmopso.Problem(lambda x: cost @ x, variables=variables, **{name: excess})
+    options = (
+        {"tolerance": 0.01} if kind is jmopso.Real else {}
+    )  # float32 rounds such totals by more than 1e-4
+    return jmopso.Problem(lambda x: cost @ x, variables=variables, **{name: excess}, **options)
 
 
 def least_costs(form: tuple) -> np.ndarray:
