@@ -12,7 +12,7 @@ from jmopso.parts.decomposition import weights
 from jmopso.parts.elite import Members
 
 _FAR = 100.0  # an offset that takes an objective out of play
-_LAPS, _PLACES_PER_LAP = 16, 8
+_LAPS, PLACES_PER_LAP = 16, 8
 
 
 def references(count: int, n_obj: int) -> np.ndarray:
@@ -38,16 +38,15 @@ def neighbours(count: int, n_obj: int) -> np.ndarray:
 
 
 @functools.cache
-def tour(n_obj: int, before_ends: int = _PLACES_PER_LAP) -> np.ndarray:
+def tour(n_obj: int) -> np.ndarray:
     """Offsets to visit in turn: places that fill the front ever more finely, and the ends after every few."""
     # Roberts' sequence: multiples of the powers of this ratio cover a cube evenly, however many are taken.
     ratio = abs(np.roots([1, *[0] * (n_obj - 2), -1, -1])).max()
-    turns = np.arange(_LAPS * _PLACES_PER_LAP)
+    turns = np.arange(_LAPS * PLACES_PER_LAP)
     cuts = np.sort((0.5 + np.outer(turns, ratio ** -np.arange(1, n_obj))) % 1, axis=1)
     spread = np.diff(cuts, axis=1, prepend=0, append=1).reshape(_LAPS, -1, n_obj)
     ends = np.broadcast_to(_FAR * (1 - np.eye(n_obj)), (_LAPS, n_obj, n_obj))
-    first, rest = np.split(spread.max(axis=2, keepdims=True) - spread, [before_ends], axis=1)
-    return np.concatenate([first, ends, rest], axis=1).reshape(-1, n_obj)
+    return np.concatenate([spread.max(axis=2, keepdims=True) - spread, ends], axis=1).reshape(-1, n_obj)
 
 
 def ends(points: Points) -> jax.Array:

@@ -30,6 +30,7 @@ from jmopso.parts import elite, reference_points
 from jmopso.parts.elite import Members
 
 _PATIENCE = 3.0  # iterations in which a search must catch up with the members, at its present pace
+_ENDS_FROM = 0.55  # of the budget
 _STALLED = 1000.0  # the population has stalled if a search gains on itself at this many times its rate
 
 
@@ -75,8 +76,7 @@ def ask(
 
     One that has converged, lags or idles restarts toward a new reference point.
     """
-    # The ends come early: they set the scale for the rest, and a small budget may pay for no more.
-    tour, (ideal, span) = reference_points.tour(box.n_obj, 2).astype(starts.scale.dtype), starts.scale
+    tour, (ideal, span) = reference_points.tour(box.n_obj).astype(starts.scale.dtype), starts.scale
     whole, box = box, elite.inset(box, progress)
 
     def with_step(index: jax.Array, search: Search) -> Search:
@@ -92,6 +92,9 @@ def ask(
 
         restarts = settled(sqp.has_converged)
         turn = jnp.where(search.turn < 0, index, search.turn + jnp.where(restarts, count, 0))
+        # The ends come after a lap of other places, unless the budget pays for too few rounds to finish it.
+        lap = reference_points.PLACES_PER_LAP
+        turn = jnp.where(restarts & (progress > _ENDS_FROM), turn.clip(min=lap + index), turn)
         turn = settled(jnp.where(turn < len(tour), turn, turn - len(tour)))
         if relaxed:  # every other early restart, unless it is for an end, whose turn comes seldom
             relaxes = (progress < PUSHED_UNTIL) & ((turn // count + index) % 2 == 0)
