@@ -26,7 +26,9 @@ def test_where_the_objectives_jump_the_local_search_rests_and_the_genetic_operat
         return jnp.log(jnp.stack(f)), torques * outer / stiffness - 0.01
 
     problem = jmopso.Problem(shafts, np.full(12, 4.0), 30.99, constraints=True)
-    made = np.asarray(jmopso.minimize(problem, evaluations=25_000, record=origins).history)
+    result = jmopso.minimize(problem, evaluations=25_000, record=origins)
+    made, z = np.asarray(result.history), (np.asarray(result.front()[1]) - [4.9, -13.7]) / [4.7, 8.8]
+    assert moocore.hypervolume(z, ref=1.1) > 0.39 * 1.1**2
     assert np.isin(made, (PROBE, LINE)).mean() <= 0.1 and (made == variation.GENETIC).mean() > 0.02
 
 
@@ -44,7 +46,7 @@ def test_in_ten_objectives_every_one_spans_its_range(power):
     assert np.ptp(f**power, axis=0).min() > 0.8 and np.median(np.linalg.norm(f, axis=1)) < 1.05
 
 
-@pytest.mark.parametrize("count", [40, pytest.param(300, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("count", [40, pytest.param(300, marks=[pytest.mark.slow, pytest.mark.quality])])
 def test_whole_numbers_under_a_total_reach_the_least_of_each_cost(count):
     costs = np.random.default_rng(0).uniform(1, 10, (3, count))
     problem = jmopso.Problem(
@@ -59,6 +61,7 @@ def test_whole_numbers_under_a_total_reach_the_least_of_each_cost(count):
 
 
 @pytest.mark.slow
+@pytest.mark.quality
 def test_wide_integers_share_a_total_with_reals_beside_bits():
     costs = np.random.default_rng(1).uniform(1, 10, (2, 24))
     variables = [jmopso.Integer(0, 30, shape=20), jmopso.Real(0, 30, shape=4), jmopso.Binary(2)]
