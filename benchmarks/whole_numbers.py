@@ -60,7 +60,7 @@ def whole(write):
     for name, form in forms().items():
         runs = [(stated(form), None), (stated(form, True), None), (stated(form, kind=jmopso.Real), None)]
         ends = [np.median(worst_ends(form, *run)) for run in [*runs, (stated(form), jmopso.NSGA2())]]
-        rows.append([name, *(f"{end:.1%}" if end < np.inf else "none feasible" for end in ends)])
+        rows.append([name, *(f"{end:z.1%}" if end < np.inf else "none feasible" for end in ends)])
         print(*rows[-1], flush=True)
     publish("quality.md", "whole", rows, setup("scipy"), write)
 
