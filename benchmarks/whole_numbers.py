@@ -36,9 +36,8 @@ def stated(form: tuple, host: bool = False, kind=jmopso.Integer) -> jmopso.Probl
     if host:
         options = {"host": True, "batched": True, "n_obj": len(cost), name: True}
         return jmopso.Problem(lambda x: (x @ cost.T, excess(x)), variables=variables, **options)
-    options = (
-        {"tolerance": 0.01} if kind is jmopso.Real else {}
-    )  # float32 rounds such totals by more than 1e-4
+    # Float32 rounds such totals of reals by more than the default tolerance.
+    options = {"tolerance": 0.01} if kind is jmopso.Real else {}
     return jmopso.Problem(lambda x: cost @ x, variables=variables, **{name: excess}, **options)
 
 
