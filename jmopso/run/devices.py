@@ -9,7 +9,7 @@ import dataclasses
 import functools
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -43,9 +43,26 @@ Block = int | np.ndarray  # the index of one seed, whose carry has no seed axis,
 Flags = jax.Array | np.ndarray | np.bool_  # one for each seed of a block
 
 
+class Series(NamedTuple):
+    """Announces a series of batches, so that one choice of programs serves them all."""
+
+    most_runs: int  # in one batch
+    total_runs: int
+
+
+class Runs(NamedTuple):
+    """The runs of one call. Each has a seed, and in a batch a row of its own `coefficients`."""
+
+    n: int
+    coefficients: np.ndarray | None = None
+    series: Series | None = None
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Engine:
     """A division of the seeds into blocks, and the functions that take a block from its keys to its results.
+
+    `begin`, `advance` and `finish` take the block as their first argument, to look up its coefficients.
 
     Attributes:
         blocks: The seeds of each block.
@@ -60,9 +77,9 @@ class Engine:
     """
 
     blocks: list[Block]
-    begin: Callable[[np.ndarray], Carry]
-    advance: Callable[[Carry, np.ndarray], tuple[Carry, Flags]]
-    finish: Callable[[Carry], Result]
+    begin: Callable[[Any, np.ndarray], Carry]
+    advance: Callable[[Any, Carry, np.ndarray], tuple[Carry, Flags]]
+    finish: Callable[[Any, Carry], Result]
     place: Callable[[Carry], Carry]
     threads: int = 1
     host: HostEvaluator | None = None
@@ -75,18 +92,18 @@ def count_cores() -> int:
 
 
 def make_engine(
-    plan: Plan, problem: Problem, seeds: int, host: HostEvaluator | None, max_block: int | None = None
+    plan: Plan, problem: Problem, runs: Runs, host: HostEvaluator | None, max_block: int | None = None
 ) -> Engine:
-    """Choose how to run this many seeds. `max_block` caps the seeds in a block that is sharded."""
+    """Choose how to make these runs. `max_block` caps the seeds in a block that is sharded."""
     available = default_devices()
     on_cpu = available[0].platform == "cpu"
-    if host is None and seeds > 1 and (len(available) > 1 or not on_cpu):
-        return make_sharded_engine(plan, problem, seeds, available, vectorize=not on_cpu, max_block=max_block)
+    if host is None and (runs.n > 1 or runs.series) and (len(available) > 1 or not on_cpu):
+        return make_sharded_engine(plan, problem, runs, available, vectorize=not on_cpu, max_block=max_block)
     place = functools.partial(jax.device_put, device=available[0])
     plan = place(dataclasses.replace(plan, is_timed=False))  # only an accelerator's program depends on that
     if host:
-        return _make_host_engine(plan, seeds, host, place)
-    return _make_threaded_engine(plan, place(problem), seeds, place)
+        return _make_host_engine(plan, runs.n, host, place)
+    return _make_threaded_engine(plan, place(problem), runs, place)
 
 
 def _make_host_engine(plan: Plan, seeds: int, host: HostEvaluator, place: Callable) -> Engine:
@@ -94,67 +111,84 @@ def _make_host_engine(plan: Plan, seeds: int, host: HostEvaluator, place: Callab
     evaluator = stepwise.HostStepEvaluator(plan, host)
     return Engine(
         blocks=list(range(seeds)),
-        begin=evaluator.begin,
-        advance=functools.partial(stepwise.advance, plan, evaluator, None),
-        finish=evaluator.finish,
+        begin=lambda _, key: evaluator.begin(key),
+        advance=lambda _, carry, until: stepwise.advance(plan, evaluator, None, carry, until),
+        finish=lambda _, carry: evaluator.finish(carry),
         place=place,
         host=host,
     )
 
 
-def _make_threaded_engine(plan: Plan, problem: Problem, seeds: int, place: Callable) -> Engine:
+def _make_threaded_engine(plan: Plan, problem: Problem, runs: Runs, place: Callable) -> Engine:
     """Run the seeds of a JAX problem on one device, with a thread for each core."""
-    threads = 1 if jax_setting("jax_disable_jit") else min(count_cores(), seeds)
-    coordinates, total_steps = plan.algorithm.size * problem.n_var, seeds * int(plan.budget.steps)
+    seeds, expected = runs.n, runs.series or Series(runs.n, runs.n)
+    threads = 1 if jax_setting("jax_disable_jit") else min(count_cores(), expected.most_runs)
+    coordinates = plan.algorithm.size * problem.n_var
+    total_steps = expected.total_runs * int(plan.budget.steps)
     is_stepwise = is_builtin(plan.algorithm) and total_steps < _MIN_STEPS_TO_FUSE
     splits_kernels = threads < count_cores() and coordinates > _LARGE_POPULATION
 
     def make_blocks(count: int, width: int) -> Engine:
-        blocks = np.array_split(np.arange(seeds), count)
+        blocks = np.array_split(np.arange(seeds), min(count, seeds))
         return _make_block_engine(
             plan,
             problem,
             blocks,
+            runs.coefficients,
             width=width,
             compile_for_block=_compile_looped,
             place=place,
             threads=threads,
         )
 
-    if not is_stepwise and seeds >= 2 * _SEEDS_PER_CALL * threads and coordinates <= _SMALL_POPULATION:
+    fills_blocks = expected.total_runs >= 2 * _SEEDS_PER_CALL * threads
+    if not is_stepwise and fills_blocks and coordinates <= _SMALL_POPULATION:
         blocks_per_thread = -(-seeds // (_SEEDS_PER_CALL * threads))
         return make_blocks(threads * blocks_per_thread, _SEEDS_PER_CALL)
 
     allows_lockstep = (
         is_stepwise and has_phases(plan.algorithm) and plan.monitor.is_idle and not splits_kernels
     )
-    if allows_lockstep and seeds >= lockstep.BLOCK_SIZE and total_steps >= _MIN_STEPS_FOR_LOCKSTEP:
+    if (
+        allows_lockstep
+        and expected.most_runs >= lockstep.BLOCK_SIZE
+        and total_steps >= _MIN_STEPS_FOR_LOCKSTEP
+    ):
         return dataclasses.replace(
             make_blocks(-(-seeds // lockstep.BLOCK_SIZE), lockstep.BLOCK_SIZE),
-            advance=functools.partial(lockstep.advance, plan, problem),
+            advance=lambda _, carry, until: lockstep.advance(plan, problem, carry, until),
             prepare=functools.partial(lockstep.prepare, plan, problem),
         )
+
+    def bind_plan(function: Callable, *shared: Any) -> Callable:
+        """Make a function of the plan into one of a seed, whose coefficients are put into the plan."""
+
+        def call(seed: int, *arguments: Any) -> Any:
+            row = None if runs.coefficients is None else place(runs.coefficients[seed].tolist())
+            return function(plan.with_coefficients(row), *shared, *arguments)
+
+        return call
 
     make_single_seeds = functools.partial(
         Engine,
         blocks=list(range(seeds)),
-        begin=functools.partial(loop.begin, plan),
-        finish=functools.partial(stepwise.finish, plan),
+        begin=bind_plan(loop.begin),
+        finish=bind_plan(stepwise.finish),
         place=place,
         threads=threads,
     )
     if is_stepwise and not splits_kernels:
         return make_single_seeds(
-            advance=functools.partial(stepwise.advance, plan, stepwise.make_jax_evaluator(problem), {}),
+            advance=bind_plan(stepwise.advance, stepwise.make_jax_evaluator(problem), {}),
             prepare=functools.partial(stepwise.prepare, plan, problem),
         )
-    return make_single_seeds(advance=functools.partial(_compile_fused(splits_kernels), plan, problem))
+    return make_single_seeds(advance=bind_plan(_compile_fused(splits_kernels), problem))
 
 
 def make_sharded_engine(
     plan: Plan,
     problem: Problem,
-    seeds: int,
+    runs: Runs,
     available: list[jax.Device],
     *,
     vectorize: bool,
@@ -166,15 +200,16 @@ def make_sharded_engine(
     plan, problem = jax.device_put((plan, problem), NamedSharding(mesh, PartitionSpec()))
     sharding = NamedSharding(mesh, PartitionSpec("seeds"))
     compile_for_block = functools.partial(_compile_sharded, mesh, vectorize)
+    seeds = runs.series.most_runs if runs.series else runs.n  # a smaller batch of a series is padded
     allowed_bytes = _MEMORY_FRACTION * checks.memory_limit()
     estimated_fit = max(int(allowed_bytes // estimate_run_bytes(plan.algorithm, problem)), 1)
     per_device = min(-(-min(seeds, max_block or seeds) // n_devices), estimated_fit)
     while True:
-        blocks = np.array_split(np.arange(seeds), -(-seeds // (per_device * n_devices)))
-        per_device = -(-len(blocks[0]) // n_devices)
+        n_blocks = -(-seeds // (per_device * n_devices))
+        per_device = -(-seeds // (n_blocks * n_devices))
         width = per_device * n_devices
         try:
-            needed_bytes = _measure_memory(compile_for_block(advance), plan, problem, width, sharding)
+            needed_bytes = _measure_memory(compile_for_block(advance), plan, problem, runs, width, sharding)
         except Exception as error:  # the compiler tries kernels on arrays of their full size
             if per_device == 1 or not is_out_of_memory(error):
                 raise
@@ -186,7 +221,8 @@ def make_sharded_engine(
     sharded = _make_block_engine(
         plan,
         problem,
-        blocks,
+        np.array_split(np.arange(runs.n), -(-runs.n // width)),
+        runs.coefficients,
         width=width,
         compile_for_block=compile_for_block,
         place=functools.partial(jax.device_put, device=sharding),
@@ -202,12 +238,13 @@ def is_out_of_memory(error: Exception) -> bool:
 
 
 def _measure_memory(
-    program: programs.Program, plan: Plan, problem: Problem, width: int, sharding: NamedSharding
+    program: programs.Program, plan: Plan, problem: Problem, runs: Runs, width: int, sharding: NamedSharding
 ) -> int:
     """Ask XLA how many bytes the program takes on a device, with the objectives' arrays and the history."""
     seed = jax.eval_shape(loop.begin, plan, np.zeros(4, np.uint32))
     carry = jax.tree.map(lambda a: jax.ShapeDtypeStruct((width, *a.shape), a.dtype, sharding=sharding), seed)
-    use = program.compiled((plan, problem), (carry, np.zeros(width, np.int32))).memory_analysis()
+    rows = None if runs.coefficients is None else runs.coefficients[np.zeros(width, int)]
+    use = program.compiled((plan, problem), (rows, carry, np.zeros(width, np.int32))).memory_analysis()
     return use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes if use else 0
 
 
@@ -225,6 +262,7 @@ def _make_block_engine(
     plan: Plan,
     problem: Problem,
     blocks: list,
+    coefficients: np.ndarray | None,
     *,
     width: int,
     compile_for_block: Callable[[Callable], programs.Program],
@@ -242,7 +280,10 @@ def _make_block_engine(
     def pad_and_place(tree: Any) -> Any:
         return place(jax.tree.map(lambda leaf: leaf[np.arange(width) % len(leaf)], tree))
 
-    def advance_block(carry: Carry, until: np.ndarray) -> tuple[Carry, Flags]:
+    def select_rows(seeds: np.ndarray) -> np.ndarray | None:
+        return None if coefficients is None else coefficients[np.resize(seeds, width)]
+
+    def advance_block(seeds: np.ndarray, carry: Carry, until: np.ndarray) -> tuple[Carry, Flags]:
         calls = 1
         if advance_seed is _advance_burst and until.any():
             # Whole bursts are dispatched one after another, with no wait between them.
@@ -251,16 +292,16 @@ def _make_block_engine(
             calls = max(-(-(last_step - step) // loop.BURST_STEPS), 1)
             if step:  # the first step goes alone, to show early whether the block fits
                 until = np.full_like(until, min(step + calls * loop.BURST_STEPS, UNLIMITED))
-        padded_until = np.pad(until, (0, width - len(until)))
+        rows, padded_until = select_rows(seeds), np.pad(until, (0, width - len(until)))
         for _ in range(calls):
-            carry, running = advance((plan, problem), (carry, padded_until))
+            carry, running = advance((plan, problem), (rows, carry, padded_until))
         return carry, running
 
     return Engine(
         blocks=blocks,
-        begin=lambda keys: begin((plan,), (pad_and_place(keys),)),
+        begin=lambda seeds, keys: begin((plan,), (select_rows(seeds), pad_and_place(keys))),
         advance=advance_block,
-        finish=lambda carry: finish((plan,), (carry,)),
+        finish=lambda seeds, carry: finish((plan,), (select_rows(seeds), carry)),
         place=pad_and_place,
         threads=threads,
     )
@@ -273,10 +314,13 @@ def _compile_fused(splits_kernels: bool) -> programs.Program:
 
 
 def _map_seeds(function: Callable, vectorize: bool, shared: tuple, per_seed: tuple) -> Any:
-    """Call `function(*shared, *per_seed)` along the seed axis, under `vmap` or one seed after another."""
+    """Call `function(*shared, *per_seed)` along the seed axis, under `vmap` or one seed after another.
+
+    `shared` begins with the plan, and `per_seed` with the coefficients to put into it.
+    """
 
     def call(arguments: tuple) -> Any:
-        return function(*shared, *arguments)
+        return function(shared[0].with_coefficients(arguments[0]), *shared[1:], *arguments[1:])
 
     return jax.vmap(call)(per_seed) if vectorize else jax.lax.map(call, per_seed)
 

@@ -5,10 +5,12 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jmopso._jax.processes import gather
@@ -25,7 +27,7 @@ from jmopso.run.diagnostics import warn_about
 from jmopso.run.gradients import guard_derivatives
 from jmopso.run.loop import Plan
 from jmopso.run.monitor import end_by_time_limit
-from jmopso.run.progress import open_budget_bar
+from jmopso.run.progress import Report, open_budget_bar
 from jmopso.run.resume import restore_snapshot
 from jmopso.run.scheduler import Scheduler, Snapshot
 from jmopso.storage import checkpoint, migrations
@@ -34,10 +36,23 @@ from jmopso.storage.identity import Identity
 
 
 class Job:
-    """Carries out a description with the compiled or the stepwise driver."""
+    """Carries out a description with the compiled or the stepwise driver.
 
-    def __init__(self, description: RunDescription) -> None:
-        self._description = description
+    The keyword arguments are for a job that is one of several, which share a progress bar, compiled programs
+    or a checkpoint.
+    """
+
+    def __init__(
+        self,
+        description: RunDescription,
+        *,
+        report: Report | None = None,
+        series: devices.Series | None = None,
+        open_checkpoint: Callable[[Path, Identity], AbstractContextManager] = checkpoint.open_checkpoint,
+    ) -> None:
+        self._description, self._report, self._series = description, report, series
+        self._open_checkpoint = open_checkpoint
+        self.seconds = 0.0  # the time that the runs took, without compiling
         self._progress = description.progress
         problem = description.problem
         self.host = (
@@ -45,7 +60,11 @@ class Job:
         )
         self._partial_result: Result | None = None  # the work so far, which an exception carries away
 
-    def run_traced(self, key: jax.Array) -> Result:
+    def run_many_traced(self, keys: Any) -> Result:
+        """Run a seed for each row of `keys`, under the caller's `jit`, `vmap` or `scan`."""
+        return jax.vmap(self.run_traced)(jnp.asarray(keys), self._description.coefficients)
+
+    def run_traced(self, key: jax.Array, coefficients: jax.Array | None = None) -> Result:
         """Run one seed under the caller's `jit`, `vmap` or `scan`."""
         description = self._description
         host_options = {
@@ -60,7 +79,8 @@ class Job:
                     f"{option} needs the host, so it cannot be used under jit, vmap or scan: call it outside"
                 )
         evaluation_counter.add(None)
-        return guard_derivatives(loop.run_to_end(description.make_plan(), description.problem, key))
+        plan = description.make_plan().with_coefficients(coefficients)
+        return guard_derivatives(loop.run_to_end(plan, description.problem, key))
 
     def run(self, keys: np.ndarray, *, single: bool) -> Result:
         """Run a seed for each row of `keys`, outside tracing. With `single`, the result has no seed axis."""
@@ -85,12 +105,18 @@ class Job:
         per_process = -(-len(keys) // processes)
         shares = np.arange(per_process * processes).clip(max=len(keys) - 1).reshape(processes, -1)
         self._progress = rank == 0 and self._progress
+        if report := self._report:  # this process's share stands for all the runs
+            self._report = lambda indices, fraction: report(shares[:, indices], fraction)
+        if (coefficients := self._description.coefficients) is not None:
+            self._description = dataclasses.replace(
+                self._description, coefficients=coefficients[shares[rank]]
+            )
         local = jax.device_get(self._run_locally(keys[shares[rank]], single=False, suffix=f".{rank}"))
         with self._search_settings():
             whole = gather(local)
         return jax.tree.map(lambda leaf: leaf[: len(keys)], whole)
 
-    def _search_settings(self) -> contextlib.AbstractContextManager:
+    def _search_settings(self) -> AbstractContextManager:
         return float64_on_cpu() if self.host else contextlib.nullcontext()
 
     def _run_locally(self, keys: np.ndarray, *, single: bool, suffix: str = "") -> Result:
@@ -128,7 +154,7 @@ class Job:
                 stack.enter_context(open_ledger(self.host, path, identity, keys))
             if description.checkpoint:
                 path = Path(f"{description.checkpoint.path}{suffix}")
-                file = stack.enter_context(checkpoint.open_checkpoint(path, identity))
+                file = stack.enter_context(self._open_checkpoint(path, identity))
             yield file
 
     def _resume(self, plan: Plan, file: CheckpointFile, keys: np.ndarray) -> tuple[Plan, Snapshot]:
@@ -145,12 +171,13 @@ class Job:
         self, plan: Plan, keys: np.ndarray, resumed: Snapshot | None, drive: Callable[[Scheduler], Result]
     ) -> Result:
         """Drive the seeds, and go on in smaller blocks each time that a device runs out of memory."""
-        problem = self._description.problem
+        problem, coefficients = self._description.problem, self._description.coefficients
+        runs = devices.Runs(len(keys), coefficients, self._series)
         with open_budget_bar(self._progress, len(keys), type(plan.algorithm).__name__) as report:
             max_block = None
             while True:
-                engine = devices.make_engine(plan, problem, len(keys), self.host, max_block)
-                scheduler = Scheduler(engine, keys, resumed=resumed, report=report)
+                engine = devices.make_engine(plan, problem, runs, self.host, max_block)
+                scheduler = Scheduler(engine, keys, resumed=resumed, report=self._report or report)
                 try:
                     return drive(scheduler)
                 except Exception as error:
@@ -180,6 +207,7 @@ class Job:
                 save_every=description.checkpoint.every if description.checkpoint else 0,
             )
             result = self._partial_result = extract_result(snapshot)
+            self.seconds = scheduler.seconds
         except BaseException:
             if scheduler.last_snapshot:
                 self._partial_result = extract_result(scheduler.last_snapshot)

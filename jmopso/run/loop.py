@@ -5,7 +5,7 @@ The stepwise driver shares `Plan`, `Carry`, `begin` and `finish`.
 
 import dataclasses
 from dataclasses import field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -49,6 +49,14 @@ class Plan:
         """Whether it is known beforehand how many steps every seed makes."""
         has_only_steps = self.budget.steps < UNLIMITED and self.budget.evaluations == UNLIMITED
         return bool(has_only_steps and not self.monitor.stops and not self.is_timed)
+
+    def with_coefficients(self, row: Any) -> "Plan":
+        """Return the plan of one run of a batch, with that run's traced settings. None changes nothing."""
+        if row is None:
+            return self
+        return dataclasses.replace(
+            self, algorithm=jax.tree.unflatten(jax.tree.structure(self.algorithm), list(row))
+        )
 
 
 class Carry(NamedTuple):

@@ -67,6 +67,14 @@ def open_budget_bar(shown: bool | float, seeds: int, label: str) -> Iterator[Rep
             timer.join()
 
 
+def shift_report(report: Report | None, first: int, count: int) -> Report | None:
+    """Return the report for a batch of `count` runs, whose first is the bar's run `first`."""
+    if report is None:
+        return None
+    positions = first + np.arange(count)
+    return lambda indices, fraction: report(positions[indices], fraction)
+
+
 @contextlib.contextmanager
 def open_call_bar(shown: bool | float, calls: int, label: str) -> Iterator[Callable[[int, int, int], None]]:
     """Show the calls of an asynchronous run. This yields `show(done, failed, in_flight)`."""

@@ -56,6 +56,7 @@ class Scheduler:
         self._gathered: Any = None  # the snapshot of all seeds, into which each block writes its part
         self._gathered_leaves: list[np.ndarray] = []
         self.last_snapshot: Snapshot | None = None
+        self.seconds = 0.0  # the time that `run` took after compiling
         self._lock, self._halt = threading.Lock(), threading.Event()
         self._slice_steps, self._slice_seconds = 1, _SLICE_SECONDS
 
@@ -70,7 +71,8 @@ class Scheduler:
         self._compile()
         if self._report:
             self._report([], 0)
-        deadline = time.monotonic() + (math.inf if time_limit is None else time_limit)
+        started = time.monotonic()
+        deadline = started + (math.inf if time_limit is None else time_limit)
         if engine.host:
             engine.host.deadline = deadline
         if time_limit is not None:
@@ -87,6 +89,7 @@ class Scheduler:
                     save(self._take_snapshot())
                     interval = max(save_every, _SAVE_BACKOFF * min(save_every, time.monotonic() - began))
             self._step_unstarted_blocks()
+            self.seconds = time.monotonic() - started
         finally:
             self.last_snapshot = self._take_snapshot()
             if save:
@@ -96,10 +99,11 @@ class Scheduler:
     def _compile(self) -> None:
         """Compile once here, and not in every thread. `finish` compiles while `advance` is being traced."""
         engine, carry = self._engine, self._get_carry(0)
+        seeds = engine.blocks[0]
         with ThreadPoolExecutor(1) as pool:
-            finished = pool.submit(with_callers_settings(engine.finish), carry)
+            finished = pool.submit(with_callers_settings(engine.finish), seeds, carry)
             engine.prepare(carry)
-            engine.advance(carry, np.zeros_like(engine.blocks[0], np.int32))
+            engine.advance(seeds, carry, np.zeros_like(seeds, np.int32))
             finished.result()
 
     def _get_carry(self, block: int) -> Carry:
@@ -109,7 +113,7 @@ class Scheduler:
             if self._resumed:
                 self._carries[block] = engine.place(self._resumed.extract_carry(seeds))
             else:
-                self._carries[block] = engine.begin(self._keys[seeds])
+                self._carries[block] = engine.begin(seeds, self._keys[seeds])
         return self._carries[block]
 
     def _work_until(self, pause_at: float) -> None:
@@ -149,7 +153,7 @@ class Scheduler:
         engine, seeds = self._engine, self._engine.blocks[block]
         carry, steps, began = self._get_carry(block), self._slice_steps, time.monotonic()
         until = min(int(np.asarray(carry.state.step).max()) + steps, UNLIMITED)
-        carry, flags = engine.advance(carry, np.full_like(seeds, until, np.int32))
+        carry, flags = engine.advance(seeds, carry, np.full_like(seeds, until, np.int32))
         running = _strip_padding(flags, seeds)  # a device's error shows here, before the carry is kept
         self._carries[block] = carry
         if engine.host:
@@ -171,7 +175,7 @@ class Scheduler:
     def _gather(self, block: int) -> None:
         """Write the block's result so far into the snapshot of all seeds."""
         carry, seeds, n_seeds = self._get_carry(block), self._engine.blocks[block], len(self._keys)
-        part = Snapshot(self._engine.finish(carry), carry.notes)
+        part = Snapshot(self._engine.finish(seeds, carry), carry.notes)
         if len(self._engine.blocks) == 1 and np.ndim(seeds):  # the only block can stay on its devices
             is_padded = len(carry.state.step) != n_seeds
             self._gathered = jax.tree.map(lambda leaf: leaf[:n_seeds], part) if is_padded else part

@@ -109,7 +109,7 @@ def test_a_host_search_runs_on_the_cpu_and_its_function_on_the_callers_device():
 def test_a_block_is_halved_when_the_compiler_runs_out_of_memory(error, fits, blocks, monkeypatch):
     made = []
 
-    def sized(program, plan, problem, width, sharding):
+    def sized(program, plan, problem, runs, width, sharding):
         if width > fits:
             raise error
         return 0
