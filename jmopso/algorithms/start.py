@@ -38,7 +38,8 @@ def read_start(start: Any, problem: Problem, size: int) -> Start | None:
     xp: ModuleType = jnp if has_tracer(start) else np
     layout, salt = problem.layout, np.zeros(4, np.uint32)
     if isinstance(start, Result):
-        old_layout = start.state.space.layout  # a loaded result may hold a dict in place of the user's class
+        # A loaded result may hold a dict in place of the user's class.
+        old_layout = start._first_state.space.layout
         if old_layout.shapes != layout.shapes:
             raise ValueError(
                 f"start has variables of shapes {old_layout.shapes}, but the problem {layout.shapes}"
@@ -51,7 +52,7 @@ def read_start(start: Any, problem: Problem, size: int) -> Start | None:
             ]
         x = layout.flatten(layout.structure.unflatten(values), "start", xp)
         x, given = _select_from_result(start, x.reshape(-1, layout.n_var), size, xp)
-        salt = xp.tile(xp.asarray(start.state.key).reshape(-1, 2)[0], 2)
+        salt = xp.tile(xp.asarray(start._first_state.key).reshape(-1, 2)[0], 2)
     else:
         x = _read_table(start, problem, size) if hasattr(start, "iloc") else None
         x = xp.atleast_2d(layout.flatten(start, "start", xp) if x is None else x)
@@ -146,7 +147,7 @@ def _select_from_result(
 
     The runs of a sweep are pooled. The arrays are JAX's if `xp` is `jnp`.
     """
-    f = result.state.space.signed(jnp.reshape(result.f, (len(x), -1)))
+    f = result._first_state.space.signed(jnp.reshape(result.f, (len(x), -1)))
     violation = jnp.ravel(result.violation)
     rows = xp.asarray(_select_by_crowding(f, violation, size) if len(x) > size else np.arange(len(x)))
     return x[rows], xp.asarray(violation)[rows] < np.inf

@@ -36,6 +36,10 @@ class Result:
     The result of a sweep has a leading axis of seeds on every array. `len(result)` is then the number of
     runs, `result[i]` is one of them, and iterating gives each in turn.
 
+    A sweep of several algorithms has an axis for them in front of that, and their labels as `labels`.
+    `result[label]` or `result[i]` is then the sweep of one algorithm, and `result[i, j]` is one run. If the
+    algorithms' states differ in shape, `state` is None, and only `result[label]` has one.
+
     Attributes:
         x: The `(n, n_var)` points, or a pytree like the problem's variables with a leading axis of `n`.
         f: The `(n, n_obj)` objectives, in the user's signs. An empty or failed row is infinite.
@@ -94,14 +98,19 @@ class Result:
         return cls(space.decode(best.x), f, best.violation, mask, *counts, state, ending=ending)
 
     @property
+    def _first_state(self) -> State:
+        """A state that gives the search space. A result of several algorithms may have one for each."""
+        return self.state
+
+    @property
     def maximize(self) -> tuple[bool, ...]:
         """For each objective, whether it is maximised. Pass this to `pareto` and `indicators` functions."""
-        return self.state.space.maximize
+        return self._first_state.space.maximize
 
     @property
     def names(self) -> tuple[str, ...]:
         """The objectives' names: the problem's, or else f1, f2 and so on."""
-        return tuple(objective_names(self.state.space.names, len(self.maximize)))
+        return tuple(objective_names(self._first_state.space.names, len(self.maximize)))
 
     @property
     def why_ended(self) -> Any:
@@ -120,7 +129,7 @@ class Result:
         Returns:
             A DataFrame with a row for each point of the front. Its columns are the variables, the objectives
             and any extras. A categorical variable is shown as its option. For a sweep, the table holds the
-            front of every run, and its first column is `seed`.
+            front of every run, and begins with the column `seed`, or with `algorithm` and `seed`.
 
         Raises:
             TypeError: Under `jit` or `vmap`, because the number of rows is not fixed.
@@ -129,7 +138,7 @@ class Result:
 
         if has_tracer(self.mask):
             raise TypeError("table() has no fixed shape, so it cannot be traced: use x, f and mask")
-        mask, layout = np.asarray(self.mask), self.state.space.layout
+        mask, layout = np.asarray(self.mask), self._first_state.space.layout
         x, f = (
             self.front() if mask.ndim == 1 else jax.tree.map(lambda a: np.asarray(a)[mask], (self.x, self.f))
         )
@@ -137,11 +146,21 @@ class Result:
         table = pd.DataFrame(dict(zip(names, [*to_columns(layout, x), *f.T], strict=True)))
         for name, column in (self.extras or {}).items():
             table[name] = np.asarray(column)[mask].tolist()
-        if mask.ndim > 1:
-            seeds = np.indices(mask.shape)[-2, ..., 0] if self.state.seed is None else self.state.seed
-            table.insert(0, "seed", np.asarray(seeds, int)[np.nonzero(mask)[:-1]], allow_duplicates=True)
+        for position, (name, by_run) in enumerate(self._label_runs().items()):
+            if name == "algorithm":  # a user's variable or extra output may have this name too
+                table = table.rename(
+                    columns={name: f"extra.{name}" if name in (self.extras or ()) else f"x.{name}"}
+                )
+            table.insert(position, name, by_run[np.nonzero(mask)[:-1]], allow_duplicates=True)
         directions.attach(table, self.names, self.maximize, f)
         return table
+
+    def _label_runs(self) -> dict[str, np.ndarray]:
+        """Return the table's columns that tell the runs apart, each with an entry for every run."""
+        if self.mask.ndim == 1:
+            return {}
+        seeds = np.indices(self.mask.shape[:-1])[-1] if self.state.seed is None else self.state.seed
+        return {"seed": np.asarray(seeds, int)}
 
     def front(self) -> tuple[Any, np.ndarray]:
         """Return the Pareto front of one run. If it is empty, warn with the reason.
@@ -156,7 +175,9 @@ class Result:
         if has_tracer(self.mask):
             raise TypeError("front() has no fixed shape, so it cannot be traced: use x, f and mask")
         if self.mask.ndim > 1:
-            raise ValueError(f"this result holds {len(self)} runs: use fronts(), or result[i].front()")
+            raise ValueError(
+                f"this result holds {self.mask[..., 0].size} runs: use fronts(), or result[i].front()"
+            )
         mask = np.asarray(self.mask)
         if not mask.any():
             warnings.warn(f"the front is empty: {self.why_empty()}", stacklevel=2)
@@ -167,6 +188,7 @@ class Result:
 
         Returns:
             A list with the `(x, f)` of `front()` for each run of a sweep, or with one pair for a single run.
+            With several algorithms, it has all the seeds of the first, then those of the second, and so on.
         """
         if self.mask.ndim == 1 or has_tracer(self.mask):
             return [self.front()]
@@ -199,8 +221,15 @@ class Result:
 
     def __getitem__(self, index: Any) -> "Result":
         runs = len(self)
-        if not has_tracer(index):
-            index = np.arange(runs)[index]  # JAX would clamp an index that is out of range.
+        if isinstance(index, str):
+            raise TypeError(
+                f"only a sweep of several algorithms has labels such as {index!r}: give a position"
+            )
+        if not has_tracer(index):  # JAX would clamp an index that is out of range.
+            if isinstance(index, tuple):
+                index = tuple(axis[index] for axis in np.indices(self.mask.shape[:-1]))
+            else:
+                index = np.arange(runs)[index]
         return jax.tree.map(operator.itemgetter(index), self)
 
     def __iter__(self) -> Iterator["Result"]:

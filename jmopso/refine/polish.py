@@ -86,11 +86,11 @@ def polish(
     """
     if not isinstance(problem, Problem) or not isinstance(result, Result):
         raise TypeError("polish takes a Problem and then a Result")
-    if problem.host or problem.noisy or result.state.seeks_all:
+    if problem.host or problem.noisy or result._first_state.seeks_all:
         raise ValueError(
             "polish needs exact gradients of a front: not host=True, noisy=True or a result of FRPSO"
         )
-    if result.f.shape[-1] != problem.n_obj or result.state.space.n_var != problem.n_var:
+    if result.f.shape[-1] != problem.n_obj or result._first_state.space.n_var != problem.n_var:
         raise ValueError(f"the result is not of this problem: its sizes differ from {problem}")
     optimizer = _default_optimizer() if optimizer is None else optimizer
     optimizer = jax.tree.map(as_leafless, optimizer)

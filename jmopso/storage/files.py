@@ -15,7 +15,7 @@ from jmopso.core.result import Result
 from jmopso.storage import trees
 from jmopso.storage.disk import PathLike, write_atomically
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def save(path: PathLike, result: Result) -> None:

@@ -19,12 +19,14 @@ from jmopso.core.points import Points
 from jmopso.core.problem import Traits
 from jmopso.core.result import Result
 from jmopso.core.space import Space
+from jmopso.core.stacked_result import StackedResult
 from jmopso.core.state import Budget, State
 from jmopso.storage.migrations import RENAMED_CLASSES
 
 # The classes that a file may name, and that are rebuilt when it is read.
 _CLASSES: dict[str, Any] = {
-    cls.__name__: cls for cls in (Result, State, Budget, Space, Traits, Layout, Kind, Points, *MEMORIES)
+    cls.__name__: cls
+    for cls in (Result, StackedResult, State, Budget, Space, Traits, Layout, Kind, Points, *MEMORIES)
 }
 _CONTAINERS = {"list": list, "tuple": tuple, "dict": dict, "OrderedDict": collections.OrderedDict}
 
@@ -47,7 +49,7 @@ def encode(node: Any, arrays: list[np.ndarray]) -> Any:
         return {"structure": encode(node.unflatten(range(node.num_leaves)), arrays)}
     if isinstance(node, Kind):
         node = _simplify_options(node)
-    if isinstance(node, Result) and node.state.space.layout.host and node.x is not None:
+    if isinstance(node, Result) and node._first_state.space.layout.host and node.x is not None:
         node = _simplify_points(node)
     if _CLASSES.get(type_name) is type(node) or (isinstance(node, tuple) and hasattr(node, "_fields")):
         names = getattr(node, "_fields", None) or [
@@ -68,7 +70,7 @@ def encode(node: Any, arrays: list[np.ndarray]) -> Any:
 
 def _simplify_points(result: Result) -> Result:
     """Replace each option in a host result's `x` by the form in which `_simplify_options` stores it."""
-    layout = result.state.space.layout
+    layout = result._first_state.space.layout
     plain = dataclasses.replace(layout, kinds=tuple(map(_simplify_options, layout.kinds)))
     pairs = zip(layout.structure.flatten_up_to(result.x), layout.kinds, strict=True)
     indices = [
