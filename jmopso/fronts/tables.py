@@ -7,10 +7,14 @@ import csv
 import io
 import re
 from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jmopso.storage.text import escape_formula
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Rows = Iterable[Sequence[object]]  # The first row is the header.
 
@@ -46,7 +50,7 @@ def format_plain(rows: Rows) -> str:
     )
 
 
-def _escape_markdown(cell: object) -> str:
+def escape_markdown(cell: object) -> str:
     """Escape a cell for Markdown. An underscore inside a word is not markup, so it stays as it is."""
     text = re.sub(r"[\\`*\[\]<>|~$&]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", format_cell(cell))
     return f"**{text}**" if isinstance(cell, Bold) else text
@@ -54,7 +58,7 @@ def _escape_markdown(cell: object) -> str:
 
 def format_markdown(rows: Rows) -> str:
     """Format a table in Markdown."""
-    header, *body = (list(map(_escape_markdown, row)) for row in rows)
+    header, *body = (list(map(escape_markdown, row)) for row in rows)
     return "".join(f"| {' | '.join(row)} |\n" for row in (header, ["---"] * len(header), *body))
 
 
@@ -80,3 +84,8 @@ def format_csv(rows: Rows) -> str:
     output = io.StringIO()
     csv.writer(output, lineterminator="\n").writerows(map(escape, row) for row in rows)
     return output.getvalue()
+
+
+def format_frame(frame: "pd.DataFrame") -> str:
+    """Format a pandas table as CSV, without its index, and with missing values left blank."""
+    return format_csv([list(frame.columns), *frame.astype(object).where(frame.notna(), "").to_numpy()])

@@ -9,6 +9,7 @@
 | `cover_rate` | Evenness | Nothing | Higher |
 
 Each takes objective values `f` of shape `(n, n_obj)`, and ignores points that are masked out or not finite.
+It also takes a `Result`, whose front and directions it then uses, and gives a value for each run.
 The objectives are used in their own units, so scale them first if their ranges differ widely.
 
 Under `jit` and `vmap` the indicators are computed in JAX. Otherwise they are computed in float64, whether or

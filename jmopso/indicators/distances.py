@@ -10,14 +10,15 @@ from numpy.typing import ArrayLike
 
 from jmopso.core import checks
 from jmopso.core.directions import reads_tables
-from jmopso.indicators.inputs import Array, Scalar, min_distances, read_arguments
+from jmopso.indicators.inputs import Array, Front, Scalar, min_distances, read_arguments, reads_results
 
 FORMS = ("mean", "root")
 
 
+@reads_results
 @reads_tables
 def gd(
-    f: ArrayLike,
+    f: Front,
     reference: ArrayLike,
     *,
     mask: ArrayLike | None = None,
@@ -37,7 +38,8 @@ def gd(
     Here A is the set of points in `f`, R is the reference front, and the norm is Euclidean.
 
     Args:
-        f: Objective values, of shape `(n, n_obj)`. Points that are not finite are ignored.
+        f: Objective values, of shape `(n, n_obj)`. Points that are not finite are ignored. A `Result` gives
+            a value for each of its runs.
         reference: The reference front, of shape `(m, n_obj)`, such as `problem.pareto_front()`.
         mask: Flags of shape `(n,)`. A point whose flag is False is ignored.
         maximize: Whether the objectives are maximised: one flag, or one for each objective.
@@ -66,9 +68,10 @@ def gd(
     return _average_distance(xp, squared_distances, mask, form)
 
 
+@reads_results
 @reads_tables
 def igd(
-    f: ArrayLike,
+    f: Front,
     reference: ArrayLike,
     *,
     mask: ArrayLike | None = None,
@@ -89,7 +92,8 @@ def igd(
     Here A is the set of points in `f`, R is the reference front, and the norm is Euclidean.
 
     Args:
-        f: Objective values, of shape `(n, n_obj)`. Points that are not finite are ignored.
+        f: Objective values, of shape `(n, n_obj)`. Points that are not finite are ignored. A `Result` gives
+            a value for each of its runs.
         reference: The reference front, of shape `(m, n_obj)`, such as `problem.pareto_front()`.
         mask: Flags of shape `(n,)`. A point whose flag is False is ignored.
         maximize: Whether the objectives are maximised: one flag, or one for each objective.
@@ -118,9 +122,10 @@ def igd(
     return _average_distance(xp, squared_distances, np.ones(len(reference), bool), form)
 
 
+@reads_results
 @reads_tables
 def igd_plus(
-    f: ArrayLike, reference: ArrayLike, *, mask: ArrayLike | None = None, maximize: ArrayLike = False
+    f: Front, reference: ArrayLike, *, mask: ArrayLike | None = None, maximize: ArrayLike = False
 ) -> Scalar:
     """Compute IGD+, the form of the inverted generational distance that respects Pareto dominance.
 
@@ -136,7 +141,8 @@ def igd_plus(
     A maximised objective is negated first.
 
     Args:
-        f: Objective values, of shape `(n, n_obj)`. Points that are not finite are ignored.
+        f: Objective values, of shape `(n, n_obj)`. Points that are not finite are ignored. A `Result` gives
+            a value for each of its runs.
         reference: The reference front, of shape `(m, n_obj)`, such as `problem.pareto_front()`.
         mask: Flags of shape `(n,)`. A point whose flag is False is ignored.
         maximize: Whether the objectives are maximised: one flag, or one for each objective.
@@ -161,9 +167,10 @@ def igd_plus(
     return xp.sqrt(squared_distances).mean()
 
 
+@reads_results
 @reads_tables
 def epsilon(
-    f: ArrayLike, reference: ArrayLike, *, mask: ArrayLike | None = None, maximize: ArrayLike = False
+    f: Front, reference: ArrayLike, *, mask: ArrayLike | None = None, maximize: ArrayLike = False
 ) -> Scalar:
     """Compute the additive epsilon indicator of a front against a reference front.
 
@@ -178,7 +185,8 @@ def epsilon(
     A maximised objective is negated first.
 
     Args:
-        f: Objective values, of shape `(n, n_obj)`. Points that are not finite are ignored.
+        f: Objective values, of shape `(n, n_obj)`. Points that are not finite are ignored. A `Result` gives
+            a value for each of its runs.
         reference: The reference front, of shape `(m, n_obj)`, such as `problem.pareto_front()`.
         mask: Flags of shape `(n,)`. A point whose flag is False is ignored.
         maximize: Whether the objectives are maximised: one flag, or one for each objective.
@@ -204,7 +212,7 @@ def epsilon(
 
 
 def _read_with_reference_front(
-    f: ArrayLike, reference: ArrayLike, mask: ArrayLike | None, maximize: ArrayLike
+    f: Front, reference: ArrayLike, mask: ArrayLike | None, maximize: ArrayLike
 ) -> tuple[ModuleType, Array, Array, Array]:
     """Call `read_arguments`, after checking that the reference is a set of at least one point."""
     if not len(checks.point_set("reference", reference)):

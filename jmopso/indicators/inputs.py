@@ -1,8 +1,10 @@
 """What the indicators share: reading their arguments, and a nearest-neighbour search, in NumPy or JAX."""
 
+import functools
+import inspect
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any
+from typing import Any, ParamSpec
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +14,48 @@ from numpy.typing import ArrayLike
 from jmopso._jax.tracing import has_tracer
 from jmopso.core import checks
 from jmopso.core.pytree import float_dtype
+from jmopso.core.result import Result
 
 Array = jax.Array | np.ndarray
+Front = ArrayLike | Result
 Scalar = jax.Array | np.float64  # An indicator's value is a JAX array only if an argument is traced.
 
 _PAIRS_PER_BLOCK = 2**18  # This bounds the memory that the pairwise differences take.
+_PAIRS_IN_CACHE = 2**14  # NumPy is fastest with blocks that stay in a core's cache.
+_P = ParamSpec("_P")
+
+
+def reads_results(indicator: Callable[_P, Any]) -> Callable[_P, Any]:
+    """Decorate an indicator so that it takes a `Result`, and gives a value for each of its runs."""
+    signature = inspect.signature(indicator)
+
+    @functools.wraps(indicator)
+    def wrapper(*args: _P.args, **options: _P.kwargs) -> Any:
+        if not isinstance(result := args[0] if args else options.get("f"), Result):
+            return indicator(*args, **options)
+        arguments = signature.bind(*args, **options).arguments
+        if "maximize" in signature.parameters:
+            arguments.setdefault("maximize", result.maximize)
+        reference: Any = arguments.get("reference")
+        if hasattr(reference, "iloc") and set(result.names) <= set(reference.axes[-1]):
+            arguments["reference"] = reference[list(result.names)]
+        xp: ModuleType = jnp if has_tracer(result.f, arguments.get("mask"), reference) else np
+        shape, masks = result.mask.shape, xp.asarray(result.mask)
+        if arguments.get("mask") is not None:
+            masks = masks & xp.broadcast_to(xp.asarray(arguments["mask"], bool), shape)
+        runs = xp.asarray(result.f).reshape(-1, *result.f.shape[-2:]), masks.reshape(-1, shape[-1])
+
+        def score(f: Array, mask: Array) -> Any:
+            return indicator(**arguments | {"f": f, "mask": mask})  # type: ignore[call-arg,arg-type]
+
+        values = jax.vmap(score)(*runs) if xp is jnp else np.array(list(map(score, *runs)))
+        return values.reshape(shape[:-1])[()]
+
+    return wrapper
 
 
 def read_arguments(
-    f: ArrayLike, mask: ArrayLike | None, reference: ArrayLike | None = None, maximize: ArrayLike = False
+    f: Front, mask: ArrayLike | None, reference: ArrayLike | None = None, maximize: ArrayLike = False
 ) -> tuple[ModuleType, Array, Array, Any]:
     """Check an indicator's arguments, and negate the maximised objectives.
 
@@ -65,11 +100,15 @@ def min_distances(
 
     def search_block(block: Array, index: Array) -> Array:
         allowed = mask & (xp.arange(len(candidates)) != index) if skip_self else mask
-        return xp.where(allowed, distance(candidates - block[..., None, :]), xp.inf).min(axis=-1)
+        if xp is jnp:
+            gaps = candidates - block[..., None, :]
+        else:  # With the objectives outermost in memory, NumPy combines them ten times faster.
+            gaps = np.subtract(candidates.T[:, None, :], block.T[:, :, None], order="C").transpose(1, 2, 0)
+        return xp.where(allowed, distance(gaps), xp.inf).min(axis=-1)
 
-    n, size = len(queries), max(_PAIRS_PER_BLOCK // len(candidates), 1)
+    n, size = len(queries), max((_PAIRS_PER_BLOCK if xp is jnp else _PAIRS_IN_CACHE) // len(candidates), 1)
     if xp is jnp:
         return jax.lax.map(lambda row: search_block(*row), (queries, jnp.arange(n)), batch_size=min(size, n))
-    index = np.arange(n)[:, None]
+    index, candidates = np.arange(n)[:, None], np.asfortranarray(candidates)
     blocks = [search_block(queries[i : i + size], index[i : i + size]) for i in range(0, n, size)]
     return np.concatenate(blocks)

@@ -3,10 +3,11 @@
 from numpy.typing import ArrayLike
 
 from jmopso.core import checks
-from jmopso.indicators.inputs import Scalar, min_distances, read_arguments
+from jmopso.indicators.inputs import Front, Scalar, min_distances, read_arguments, reads_results
 
 
-def spacing(f: ArrayLike, *, mask: ArrayLike | None = None) -> Scalar:
+@reads_results
+def spacing(f: Front, *, mask: ArrayLike | None = None) -> Scalar:
     """Compute Schott's spacing, the standard deviation of the distances between nearest neighbours.
 
     Spacing says nothing about convergence, nor about how much of the true front the points span.
@@ -19,7 +20,8 @@ def spacing(f: ArrayLike, *, mask: ArrayLike | None = None) -> Scalar:
     Here A holds the points in `f`, and i runs over the objectives.
 
     Args:
-        f: Objective values, of shape `(n, n_obj)`. Points that are not finite are ignored.
+        f: Objective values, of shape `(n, n_obj)`. Points that are not finite are ignored. A `Result` gives
+            a value for each of its runs.
         mask: Flags of shape `(n,)`. A point whose flag is False is ignored.
 
     Returns:
@@ -46,7 +48,8 @@ def spacing(f: ArrayLike, *, mask: ArrayLike | None = None) -> Scalar:
     return xp.where(n > 0, xp.sqrt((deviations**2).sum() / xp.maximum(n - 1, 1)), xp.nan)[()]
 
 
-def cover_rate(f: ArrayLike, *, mask: ArrayLike | None = None, bins: int | None = None) -> Scalar:
+@reads_results
+def cover_rate(f: Front, *, mask: ArrayLike | None = None, bins: int | None = None) -> Scalar:
     """Compute the cover rate, the fraction of equal bins along each objective that hold a point.
 
     The bins divide the range of the given points, and not the range of the true front.
@@ -59,7 +62,8 @@ def cover_rate(f: ArrayLike, *, mask: ArrayLike | None = None, bins: int | None 
     i that hold at least one point.
 
     Args:
-        f: Objective values, of shape `(n, n_obj)`. Points that are not finite are ignored.
+        f: Objective values, of shape `(n, n_obj)`. Points that are not finite are ignored. A `Result` gives
+            a value for each of its runs.
         mask: Flags of shape `(n,)`. A point whose flag is False is ignored.
         bins: The number of bins for each objective. By default there are as many bins as points.
 

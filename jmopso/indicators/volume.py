@@ -23,7 +23,7 @@ from numpy.typing import ArrayLike
 
 from jmopso.core import checks
 from jmopso.core.directions import reads_tables
-from jmopso.indicators.inputs import Array, Scalar, read_arguments
+from jmopso.indicators.inputs import Array, Front, Scalar, read_arguments, reads_results
 from jmopso.kernels import pairs
 
 # For each number of objectives, two counts of non-dominated points. Past the first, the exact hypervolume
@@ -71,9 +71,10 @@ def max_points_without_warning(n_obj: int) -> float:
     return np.inf if n_obj <= 3 else _POINT_LIMITS.get(n_obj, _POINT_LIMITS_PAST_20)[0]
 
 
+@reads_results
 @reads_tables
 def hypervolume(
-    f: ArrayLike,
+    f: Front,
     reference: ArrayLike,
     *,
     mask: ArrayLike | None = None,
@@ -97,7 +98,8 @@ def hypervolume(
     callback to moocore, which has no derivative.
 
     Args:
-        f: Objective values, of shape `(n, n_obj)`. Points that are not finite are ignored.
+        f: Objective values, of shape `(n, n_obj)`. Points that are not finite are ignored. A `Result` gives
+            a value for each of its runs.
         reference: The reference point, of shape `(n_obj,)`, in the same units and signs as `f`. It is usually
             a little worse than the worst value of each objective on the front.
         mask: Flags of shape `(n,)`. A point whose flag is False is ignored.

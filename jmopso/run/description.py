@@ -19,7 +19,7 @@ from jmopso.core.state import UNLIMITED
 from jmopso.host.recorder import ON_ERROR
 from jmopso.run.loop import Plan
 from jmopso.run.monitor import Monitor
-from jmopso.run.options import Checkpoint, Measure, Record, Stop, StopRules, read_stops
+from jmopso.run.options import Checkpoint, Record, Recorded, Stop, StopRules, read_record, read_stops
 from jmopso.storage import fingerprint
 from jmopso.storage.disk import PathLike
 
@@ -44,6 +44,8 @@ class RunDescription:
     ledger: PathLike | None
     workers: int | None = None
     timeout: float | None = None
+    # In a batch, a row for each run, which takes the place of the leaves of the fitted algorithm.
+    coefficients: Any = None
 
     @classmethod
     def read(
@@ -54,7 +56,7 @@ class RunDescription:
         steps: float | None = None,
         evaluations: float | None = None,
         start: Any = None,
-        record: Record | Measure | None = None,
+        record: Recorded | None = None,
         stop: StopRules | None = None,
         checkpoint: Checkpoint | str | os.PathLike[str] | None = None,
         progress: bool | float = False,
@@ -86,7 +88,7 @@ class RunDescription:
             algorithm=algorithm,
             budget=budget,
             start=read_start(start, problem, algorithm.size),
-            record=_read_record(record, budget),
+            record=_read_record(record, problem, budget),
             stops=stops,
             time_limit=time_limit,
             checkpoint=_read_checkpoint(checkpoint),
@@ -162,11 +164,12 @@ def _read_executor(executor: Any) -> Executor | None:
     return executor
 
 
-def _read_record(record: Record | Measure | None, budget: RequestedBudget) -> Record | None:
-    record = record if isinstance(record, Record | None) else Record(record)
-    if record and budget.steps == UNLIMITED:
+def _read_record(record: Recorded | None, problem: Problem, budget: RequestedBudget) -> Record | None:
+    if record is None:
+        return None
+    if budget.steps == UNLIMITED:
         raise ValueError("record needs a limit on steps or evaluations, which sets the length of the history")
-    return record
+    return read_record(record, problem)
 
 
 def _read_checkpoint(checkpoint: Checkpoint | str | os.PathLike[str] | None) -> Checkpoint | None:

@@ -14,8 +14,10 @@ from numpy.typing import ArrayLike
 from jmopso import indicators
 from jmopso.core import checks
 from jmopso.core.points import extent
+from jmopso.core.problem import Problem
 from jmopso.core.pytree import STATIC, as_leafless, register
 from jmopso.core.state import State
+from jmopso.indicators.scaled import NamedIndicators
 from jmopso.parts.decomposition import weights
 
 Measure = Callable[[State], Any]
@@ -27,7 +29,7 @@ _MIN_WEIGHT = 1e-3  # so that no weight vector ignores an objective
 def _read_measure(name: str, function: Measure) -> Measure:
     if not callable(function):
         raise TypeError(f"{name} must be a function of the state, not {function!r}")
-    return function if isinstance(function, Hypervolume) else as_leafless(function)
+    return function if isinstance(function, Hypervolume | NamedIndicators) else as_leafless(function)
 
 
 @register
@@ -78,7 +80,9 @@ class Record:
 
     Args:
         measure: A JAX function that takes the `State` and returns an array or a pytree of arrays. In it,
-            `Result.of(state)` gives the result so far.
+            `Result.of(state)` gives the result so far. For a problem whose true front is known, it may also
+            be the name of one of `Study`'s indicators, or a list of names. The history is then a dict by
+            name, and is scaled as a study's table is.
         every: The number of steps between entries.
 
     Returns:
@@ -94,13 +98,26 @@ class Record:
         100
     """
 
-    measure: Measure
+    measure: Any
     every: int = field(default=1, metadata=STATIC)
 
     def __post_init__(self) -> None:
+        is_named = isinstance(self.measure, str | list | tuple)
+        measure = NamedIndicators.read(self.measure) if is_named else self.measure
         vars(self).update(
-            measure=_read_measure("record", self.measure), every=checks.whole_number("every", self.every)
+            measure=_read_measure("record", measure), every=checks.whole_number("every", self.every)
         )
+
+
+Recorded = Record | Measure | str | Sequence[str]
+
+
+def read_record(record: Recorded, problem: Problem, label: str | None = None) -> Record:
+    """Check the argument `record`, and give named indicators the problem's true front."""
+    record = record if isinstance(record, Record) else Record(record)
+    if isinstance(record.measure, NamedIndicators):
+        return Record(record.measure.bind(problem, label), record.every)
+    return record
 
 
 class Stop:

@@ -17,6 +17,7 @@ import numpy as np
 
 from jmopso.algorithms.protocol import Algorithm
 from jmopso.core.problem import Problem
+from jmopso.indicators.scaled import NamedIndicators
 from jmopso.storage import migrations
 
 _PLAIN = (type(None), bool, int, float, str)
@@ -84,6 +85,8 @@ def describe_algorithm(algorithm: Algorithm, horizon: int) -> dict[str, str]:
 
 def describe_record(measure: Callable, every: int) -> str:
     """Return a text that identifies a recorded measure and how often it is recorded."""
+    if isinstance(measure, NamedIndicators):  # the true front is left out, since its last digits may vary
+        return f"{measure.names} {every}"
     function = getattr(measure, "func", measure)
     leaves = describe(jax.tree.leaves(measure))
     return f"{describe_source(function)} {describe_constants(function)} {leaves} {every}"
