@@ -11,6 +11,7 @@
 
 Around the drivers:
 
+- `batches` groups algorithms that differ only in coefficients, and `several` sweeps such batches in turn.
 - `evaluation` evaluates a step of a JAX problem.
 - `options` has the public stop rules and recording, and `monitor` applies them for all three drivers.
 - `devices` chooses between the first two drivers and assigns seeds to cores and devices. `scheduler` runs

@@ -1,6 +1,7 @@
 """The two entry points: `minimize` for one run and `sweep` for many."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jmopso._jax.tracing import has_tracer, is_tracing
+from jmopso.algorithms.naming import label_algorithms
 from jmopso.algorithms.protocol import Algorithm
 from jmopso.core import checks
 from jmopso.core.problem import Problem
@@ -17,10 +19,12 @@ from jmopso.core.result import Result
 from jmopso.run.asynchronous import AsynchronousJob
 from jmopso.run.description import RunDescription
 from jmopso.run.job import Job
-from jmopso.run.options import Checkpoint, Measure, Record, StopRules
+from jmopso.run.options import Checkpoint, Recorded, StopRules
+from jmopso.run.several import SeveralJob
 from jmopso.storage.disk import PathLike
 
 _MAX_SEEDS = 10_000_000
+_KEY_OF_SEED = np.array([0, 1, 0, 1], np.uint32)  # a seed times this is its key data
 
 
 def minimize(
@@ -31,7 +35,7 @@ def minimize(
     steps: int | None = None,
     evaluations: int | None = None,
     start: Any = None,
-    record: Record | Measure | None = None,
+    record: Recorded | None = None,
     stop: StopRules | None = None,
     checkpoint: Checkpoint | PathLike | None = None,
     progress: bool | float = False,
@@ -58,6 +62,7 @@ def minimize(
         start: A warm start: at most the algorithm's `size` points, or a table or an earlier `Result`, whose
             best points are used. They are evaluated again, and the rest of the population is drawn at random.
         record: A JAX function of the `State`, or a `Record`, whose values go to `Result.history`.
+            If the true front is known, it may be the name of an indicator, or a list of names.
         stop: A termination criterion, or a list of them: a `Target`, `Stagnation`, `TimeLimit`, or a function
             of the `State` that returns a flag.
         checkpoint: A path or a `Checkpoint`. The same call, made again, resumes from the file.
@@ -117,13 +122,13 @@ def minimize(
 
 def sweep(
     problem: Problem,
-    algorithm: Algorithm | None = None,
+    algorithm: Algorithm | Mapping[str, Algorithm] | Sequence[Algorithm] | None = None,
     *,
     seeds: int | Sequence[int] | jax.Array | np.ndarray,
     steps: int | None = None,
     evaluations: int | None = None,
     start: Any = None,
-    record: Record | Measure | None = None,
+    record: Recorded | None = None,
     stop: StopRules | None = None,
     checkpoint: Checkpoint | PathLike | None = None,
     progress: bool | float = False,
@@ -139,15 +144,20 @@ def sweep(
     `jax.distributed.initialize`, make the same call in every process: each runs a share of the seeds, and all
     get the whole result.
 
+    Several algorithms each run with all the seeds. Those that differ only in real-valued settings run as one
+    batch, which is as fast as one algorithm with that many seeds. The others run in turn.
+
     Args:
         problem: The `Problem` to optimise.
-        algorithm: The search method. By default it is `AdaptiveMOPSO()`.
+        algorithm: The search method. By default it is `AdaptiveMOPSO()`. For several, give a dict by label,
+            such as `Study.grid` makes, or a list, in which each is labelled by its class's name.
         seeds: A count `n`, which stands for the seeds 0 to `n - 1`, or a list of ints.
         steps: The budget of each seed in steps (generations), of which the initial population is the first.
             With neither `steps` nor `evaluations`, a seed makes 250. With `stop`, `math.inf` lifts the limit.
         evaluations: The budget of each seed in function evaluations. It is never exceeded.
         start: A warm start for every seed: points, a table or an earlier `Result`, as in `minimize`.
         record: A JAX function of one seed's `State`, or a `Record`, whose values go to `Result.history`.
+            If the true front is known, it may be the name of an indicator, or a list of names.
         stop: A termination criterion, or a list of them. A `TimeLimit` ends the whole call. A `Target`,
             `Stagnation` or function of the `State` ends each seed on its own.
         checkpoint: A path or a `Checkpoint`. The same call, made again, resumes all seeds from the file.
@@ -156,16 +166,19 @@ def sweep(
             with `host=True`.
         on_error: What an exception from a host function does. "raise" lets it through, with the attributes
             `point` and `result`. "fail" counts it as a failed evaluation.
-        ledger: The path of a CSV log of a host problem's evaluations, which the seeds share.
+        ledger: The path of a CSV log of a host problem's evaluations, which the seeds share. Several
+            algorithms cannot share one.
         workers: Must be None. Only `minimize` evaluates asynchronously.
         timeout: Must be None, like `workers`.
 
     Returns:
         A `Result` whose arrays have a leading seed axis. `results[i]` is the result of one seed, and
-        `results.fronts()` lists the front of each.
+        `results.fronts()` lists the front of each. With several algorithms, an axis for them comes first:
+        `results[label]` is the sweep of one, and `results[i, j]` is one run.
 
     Raises:
-        ValueError: If `seeds` is empty, or `workers` or `timeout` is given. See also `minimize`.
+        ValueError: If `seeds` is empty, `workers` or `timeout` is given, or the algorithms keep different
+            numbers of points. See also `minimize`.
 
     Examples:
         >>> import jmopso
@@ -174,14 +187,18 @@ def sweep(
         (2, 20, 2)
         >>> results.evaluations.tolist()
         [100, 100]
+        >>> grid = {"slow": jmopso.SMPSO(size=20, inertia=0.1), "fast": jmopso.SMPSO(size=20, inertia=0.4)}
+        >>> results = jmopso.sweep(jmopso.problems.get("zdt1"), grid, seeds=2, steps=5)
+        >>> results.f.shape, results["slow"].f.shape
+        ((2, 2, 20, 2), (2, 20, 2))
     """
     if workers is not None or timeout is not None:
         raise ValueError(
             "workers and timeout serve one run: call minimize for each key, or give executor= alone"
         )
-    description = RunDescription.read(
+    describe = functools.partial(
+        RunDescription.read,
         problem=problem,
-        algorithm=algorithm,
         steps=steps,
         evaluations=evaluations,
         start=start,
@@ -193,11 +210,13 @@ def sweep(
         on_error=on_error,
         ledger=ledger,
     )
-    job = Job(description)
-    key_data = read_seeds(seeds)
-    if is_tracing():
-        return jax.vmap(job.run_traced)(jnp.asarray(key_data))
-    return job.run(key_data, single=False)
+    if isinstance(algorithm, Mapping | Sequence):
+        several = SeveralJob(
+            label_algorithms(algorithm), read_seeds(seeds), lambda one: describe(algorithm=one)
+        )
+        return several.run_traced() if is_tracing() else several.run()
+    job, key_data = Job(describe(algorithm=algorithm)), read_seeds(seeds)
+    return job.run_many_traced(key_data) if is_tracing() else job.run(key_data, single=False)
 
 
 def read_seeds(seeds: Any) -> Any:
@@ -207,9 +226,11 @@ def read_seeds(seeds: Any) -> Any:
     """
     if not isinstance(seeds, list | tuple | range) and not np.ndim(seeds):
         count = checks.whole_number("seeds", seeds, most=_MAX_SEEDS)
-        return np.arange(count, dtype=np.uint32)[:, None] * np.array([0, 1, 0, 1], np.uint32)
+        return np.arange(count, dtype=np.uint32)[:, None] * _KEY_OF_SEED
     if not 0 < len(seeds) <= _MAX_SEEDS:
         raise ValueError(f"seeds has {len(seeds):,} entries: give from 1 to {_MAX_SEEDS:,}, or a count")
+    if isinstance(seeds, np.ndarray) and seeds.ndim == 1 and seeds.dtype == np.uint32:  # each is a valid seed
+        return seeds[:, None] * _KEY_OF_SEED
     if has_tracer(seeds):
         return jax.vmap(checks.key_words)(jnp.asarray(seeds))
     return np.stack([checks.key_words(seed, "each of seeds") for seed in seeds])
