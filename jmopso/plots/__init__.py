@@ -7,7 +7,7 @@ readers can tell apart.
 An argument called `fronts` is a `Result`, an `(n, n_obj)` array, or a list with such an array for each run.
 Columns of `Result.table()` may take the place of an array, and keep their names and whether they are
 maximised. A dict of any of these, or of results for `convergence`, draws each value with its key as the
-label.
+label, and so does a sweep of several algorithms.
 
 Examples:
     >>> import jmopso
@@ -20,5 +20,15 @@ Examples:
 
 from jmopso.plots.animation import animate
 from jmopso.plots.charts import attainment, boxes, convergence, front, parallel_coordinates
+from jmopso.plots.comparisons import ranks, settings
 
-__all__ = ["animate", "attainment", "boxes", "convergence", "front", "parallel_coordinates"]
+__all__ = [
+    "animate",
+    "attainment",
+    "boxes",
+    "convergence",
+    "front",
+    "parallel_coordinates",
+    "ranks",
+    "settings",
+]

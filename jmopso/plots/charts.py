@@ -18,11 +18,14 @@ from jmopso.core import checks
 from jmopso.core.directions import Objectives, objectives_of, to_float_table
 from jmopso.core.problem import Problem
 from jmopso.core.result import Result
+from jmopso.core.stacked_result import split_by_algorithm
 from jmopso.core.table import objective_names
-from jmopso.fronts.scores import extract_fronts
+from jmopso.fronts.scores import FrontScorer, extract_fronts
+from jmopso.indicators.scaled import HIGHER_IS_BETTER
 from jmopso.plots.figures import (
     GREY,
     add_fallback_fonts,
+    clear_legend,
     escape_label,
     metadata,
     next_style,
@@ -38,6 +41,9 @@ if TYPE_CHECKING:
 Fronts = Result | ArrayLike | Sequence[ArrayLike]
 
 _PERCENTILE_NAMES: dict[float, str] = {0: "best", 50: "median", 100: "worst"}
+_UNNAMED = "recorded value"
+_MAX_LEGEND_ENTRIES = 12  # a longer legend of a sweep's algorithms would hide the plot
+_MAX_PANELS = 12  # with more algorithms than this, fronts in 3 objectives share one panel
 
 
 class _DefaultFalse(int):
@@ -51,18 +57,34 @@ _NOT_GIVEN = _DefaultFalse()
 
 
 def _accept_labelled_dict(chart: Callable[..., Axes]) -> Callable[..., Axes]:
-    """Let a chart's first argument be a dict. Each value is drawn on the same axes, labelled by its key."""
+    """Let a chart's first argument be a dict or a sweep of several algorithms, and label each series."""
 
     @functools.wraps(chart)
     def wrapper(*args: Any, **options: Any) -> Axes:
         arguments = inspect.signature(chart).bind(*args, **options).arguments
-        name, data = next(iter(arguments.items()))
-        if not isinstance(data, Mapping):
+        name, given = next(iter(arguments.items()))
+        if not isinstance(data := split_by_algorithm(given), Mapping):
             return chart(**arguments)
         if not data:
             raise ValueError(f"{name} is an empty dict: give at least one")
+        is_sweep = data is not given
+        if (
+            is_sweep
+            and chart.__name__ == "front"
+            and given.f.shape[-1] == 3
+            and not arguments.get("ax")
+            and len(data) <= _MAX_PANELS
+        ):
+            import matplotlib.pyplot as plt
+
+            rows, columns = -(-len(data) // 3), min(len(data), 3)
+            figure = plt.figure(figsize=(4.2 * columns, 3.8 * rows), layout="constrained")
+            panels = [figure.add_subplot(rows, columns, n + 1, projection="3d") for n in range(len(data))]
+            return draw_front_panels(data, arguments.get("problem"), panels)[0]
         for label, series in data.items():
             arguments["ax"] = chart(**arguments | {name: series, "label": str(label)})
+            if is_sweep and len(data) > _MAX_LEGEND_ENTRIES:
+                clear_legend(arguments["ax"])
         return arguments["ax"]
 
     return wrapper
@@ -80,10 +102,10 @@ def front(
         problem: The problem that was solved. Its true front is drawn if known, and its name is the title.
         label: The entry in the legend. By default it is "found", or the number of runs.
         ax: The axes to draw on, which need `projection="3d"` for 3 objectives. By default a new figure is
-            made.
+            made. For a sweep of several algorithms in 3 objectives, it has a panel for each.
 
     Returns:
-        The matplotlib axes.
+        The matplotlib axes, or the first panel.
 
     Raises:
         ValueError: If there are not 2 or 3 objectives, or if `ax` has the wrong projection.
@@ -127,6 +149,23 @@ def front(
         ax.set_title(escape_label(ax, problem.name))
     update_legend(ax, lines, markerscale=1.3)
     return add_fallback_fonts(ax)
+
+
+def draw_front_panels(
+    fronts: Mapping[str, Fronts], problem: Problem | None, panels: list[Axes], title: str = ""
+) -> list[Axes]:
+    """Draw fronts in 3 objectives, one in each panel, on a common scale. `title` precedes each label."""
+    for index, ((label, each), ax) in enumerate(zip(fronts.items(), panels, strict=True)):
+        metadata(ax)["series"] = index - 1  # so that an algorithm has its colour of the other figures
+        front(each, problem, ax=ax)
+        clear_legend(ax)
+        ax.locator_params(nbins=4)
+        ax.set_title(escape_label(ax, _append_empty_count(f"{title}{label}", _read_runs(each)[0])))
+    for axis in "xyz":
+        limits = np.array([getattr(ax, f"get_{axis}lim")() for ax in panels])
+        for ax in panels:
+            ax.set(**{f"{axis}lim": (limits.min(), limits.max())})
+    return list(map(add_fallback_fonts, panels))
 
 
 def _draw_true_front(ax: Axes, problem: Problem, objectives: Result | Objectives | None, colour: str) -> None:
@@ -220,7 +259,7 @@ def _rescale_lines(ax: Axes, artists: list[Artist]) -> None:
 
 @_accept_labelled_dict
 def convergence(
-    result: Result, *, label: str | None = None, ylabel: str = "recorded value", ax: Axes | None = None
+    result: Result, *, label: str | None = None, ylabel: str = _UNNAMED, ax: Axes | None = None
 ) -> Axes:
     """Draw convergence curves: a recorded number against the evaluations spent.
 
@@ -231,7 +270,8 @@ def convergence(
         result: The result of `minimize` or `sweep` with `record=`. A dict of results draws each under its
             key.
         label: The entry in the legend. By default there is none, unless several numbers were recorded.
-        ylabel: The label of the vertical axis.
+        ylabel: The label of the vertical axis. By default it is the name of the recorded number, if it has
+            one.
         ax: The axes to draw on. By default a new figure is made.
 
     Returns:
@@ -257,7 +297,8 @@ def convergence(
         )
     for name, history in histories.items():
         curve_label = f"{label or ''} {name if len(histories) > 1 else ''}".strip()
-        ax = draw_median_curve(history, result.recorded_at, curve_label, ylabel, ax)
+        axis_label = name if ylabel == _UNNAMED and len(histories) == 1 else ylabel
+        ax = draw_median_curve(history, result.recorded_at, curve_label, axis_label, ax)
     assert ax is not None
     return ax
 
@@ -272,7 +313,7 @@ def split_history(result: Result) -> tuple[dict[str, np.ndarray], list[str]]:
     histories, skipped = {}, []
     for path, leaf in jax.tree.leaves_with_path(result.history):
         name = jax.tree_util.keystr(path, simple=True, separator=".")
-        name = name if path and not name[:1].isdigit() else f"recorded value {name}".strip()
+        name = name if path and not name[:1].isdigit() else f"{_UNNAMED} {name}".strip()
         values, n_axes = np.asarray(leaf), np.ndim(leaf) - result.recorded_at.ndim
         if n_axes == 0:
             histories[name] = values
@@ -297,12 +338,17 @@ def draw_median_curve(
         seed_values[(np.searchsorted(seed_counts, grid, "right") - 1).clip(min=0)]
         for seed_values, seed_counts in zip(values, counts, strict=True)
     ]
-    lower_quartile, median, upper_quartile = np.quantile(curves, [0.25, 0.5, 0.75], axis=0)
+    with np.errstate(invalid="ignore"):  # a distance is infinite until a run has a feasible point
+        lower_quartile, median, upper_quartile = np.quantile(curves, [0.25, 0.5, 0.75], axis=0)
     ax = prepare_axes(ax)
     colour, _, dash = next_style(ax)
     ax.fill_between(grid, lower_quartile, upper_quartile, color=colour, alpha=0.25, linewidth=0)
     lines = ax.plot(grid, median, dash, color=colour, label=escape_label(ax, label) or None)
     ax.set(xlabel="evaluations", ylabel=escape_label(ax, ylabel))
+    if (
+        ylabel in ("igd_plus", "igd_mean", "gd_mean") and (median > 0).any()
+    ):  # these fall by orders of magnitude
+        ax.set_yscale("log")
     if label:
         update_legend(ax, lines)
     return add_fallback_fonts(ax)
@@ -385,7 +431,7 @@ def attainment(
 
 
 def boxes(
-    samples: "Mapping[str, ArrayLike] | pd.DataFrame",
+    samples: "Mapping[str, ArrayLike] | pd.DataFrame | Result",
     indicator: str = "hypervolume",
     *,
     ax: Axes | None = None,
@@ -396,7 +442,8 @@ def boxes(
 
     Args:
         samples: A dict with each algorithm's values under its label, or the rows of a study's `report.table`
-            for one problem.
+            for one problem. A sweep of several algorithms is scored as a study scores a problem whose true
+            front is unknown.
         indicator: The label of the horizontal axis. For a table, it is also the column to draw.
         ax: The axes to draw on. By default a new figure is made.
 
@@ -414,6 +461,8 @@ def boxes(
         ('hypervolume', ['NSGA2', 'SMPSO'])
         >>> plt.close(ax.figure)
     """
+    if isinstance(samples, Result):
+        samples = _score_algorithms(samples, indicator)
     ax = prepare_axes(ax)
     if not isinstance(samples, Mapping):
         if samples["problem"].nunique() != 1:
@@ -438,6 +487,17 @@ def boxes(
     ax.ticklabel_format(axis="x", useOffset=False)
     ax.locator_params(axis="x", nbins=4)
     return add_fallback_fonts(ax)
+
+
+def _score_algorithms(result: Result, indicator: str) -> dict[str, list[float]]:
+    """Return the indicator of each algorithm's runs, against the best front of all the runs."""
+    names = [checks.one_of("indicator", indicator, HIGHER_IS_BETTER)]
+    scorer = FrontScorer.of_runs(np.where(result.maximize, -1.0, 1.0), extract_fronts(result))
+    sweeps = split_by_algorithm(result)
+    return {
+        label: [scorer.score(f, names)[indicator] for f in extract_fronts(sweep)]
+        for label, sweep in (sweeps if isinstance(sweeps, dict) else {"runs": result}).items()
+    }
 
 
 def _read_runs(

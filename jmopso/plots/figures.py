@@ -7,8 +7,10 @@ import textwrap
 import warnings
 import weakref
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any, TypeVar
 
+import matplotlib
 import numpy as np
 from matplotlib import font_manager
 from matplotlib.artist import Artist
@@ -28,6 +30,7 @@ _DASHES = ("-", "--", "-.", ":")
 GREY = "#888888"
 _CAPTION_CHARACTERS_PER_INCH = 13
 _CAPTION_LINE_INCHES = 0.2
+_MAX_LEGEND_COLUMNS = 4
 _metadata = weakref.WeakKeyDictionary[Artist, dict[str, Any]]()
 
 
@@ -159,12 +162,41 @@ def update_legend(ax: Axes, lines: list[Line2D], **options: Any) -> None:
         text.set_text(str(handle.get_label()))
 
 
-def prepare_axes(ax: Axes | None, projection: str | None = None) -> Axes:
+def clear_legend(ax: Axes) -> None:
+    """Remove the legend, and keep the series that were in it out of any later one."""
+    for line in ax.lines:
+        if metadata(line).pop("is_in_legend", False):
+            line.set_label(f"_{line.get_label()}")
+    if legend := ax.get_legend():
+        legend.remove()
+
+
+def share_legend(axes: Sequence[Axes]) -> None:
+    """If several panels have the same legend, put it above them all, where it hides no curve."""
+    legends = [legend for ax in axes if (legend := ax.get_legend())]
+    labels = {tuple(text.get_text() for text in legend.get_texts()) for legend in legends}
+    if len(legends) < 2 or len(labels) > 1:
+        return
+    texts = labels.pop()
+    handles: Any = legends[0].legend_handles
+    n_columns = min(len(texts), len(axes) + 1, _MAX_LEGEND_COLUMNS)
+    shared = axes[0].figure.legend(
+        handles, [" "] * len(texts), loc="outside upper center", ncols=n_columns, frameon=False
+    )
+    for text, label in zip(shared.get_texts(), texts, strict=True):
+        text.set_text(label)
+    for legend in legends:
+        legend.remove()
+
+
+def prepare_axes(
+    ax: Axes | None, projection: str | None = None, size: tuple[float, float] = (5.5, 4.2)
+) -> Axes:
     """Return `ax`, or the axes of a new figure if it is None, without the top and right borders."""
     if ax is None:
         import matplotlib.pyplot as plt
 
-        ax = plt.figure(figsize=(5.5, 4.2), layout="constrained").add_subplot(projection=projection)
+        ax = plt.figure(figsize=size, layout="constrained").add_subplot(projection=projection)
     if ax.name != "3d":
         ax.spines[["top", "right"]].set_visible(False)
     return ax
@@ -177,12 +209,13 @@ def save_grid(
     *,
     columns: int = 3,
     size: tuple[float, float] = (4.2, 3.4),
-    projection: str | None = None,
+    projection: str | Sequence[str | None] | None = None,
     caption: str = "",
 ) -> Iterator[list[Axes]]:
     """Yield `count` axes in a grid, and write the figure to `path` on leaving the block.
 
-    `size` is the width and height of one panel, in inches. No display is needed.
+    `size` is the width and height of one panel, in inches, and `projection` is that of all panels or of each.
+    The figure is also written as PDF, beside `path`. No display is needed.
     """
     columns = max(min(columns, count), 1)
     rows, width = -(-count // columns), size[0] * columns
@@ -191,8 +224,12 @@ def save_grid(
     figure = Figure(figsize=(width, height), layout="constrained")
     if lines:
         figure.supxlabel("\n".join(escape_label(figure, line) for line in lines), fontsize=9)
+    projections = [projection] * count if isinstance(projection, str | None) else projection
     yield [
-        prepare_axes(figure.add_subplot(rows, columns, index + 1, projection=projection))
-        for index in range(count)
+        prepare_axes(figure.add_subplot(rows, columns, index + 1, projection=each))
+        for index, each in enumerate(projections)
     ]
     add_fallback_fonts(figure).savefig(path, dpi=130)
+    figure.set_layout_engine("none")  # the panels are in place, and placing them is half of the time
+    with matplotlib.rc_context({"pdf.fonttype": 42}):  # many publishers refuse the default, Type 3
+        figure.savefig(Path(path).with_suffix(".pdf"), metadata={"CreationDate": None})
