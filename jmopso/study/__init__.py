@@ -3,7 +3,7 @@
 - `study`: the `Study` class, which runs the missing cells.
 - `study_file`: reading a study from TOML, and expanding grids of settings.
 - `sources`: finding a problem or an algorithm by its name or its file.
-- `cells`: running one cell, here or on an executor.
+- `cells`: running cells in batches, here or on an executor.
 - `external`: other tools as entrants, through a `solve` function or saved fronts.
 - `result_cache`: the folder of finished cells.
 - `report`: the `Report` class, with the tables.

@@ -15,7 +15,7 @@ from jmopso.fronts.scores import FrontScorer, extract_fronts
 from jmopso.storage import disk, files
 from jmopso.study import statistics
 
-FILES = ("fronts.csv", "variables.csv", "front.png", "result.npz")
+FILES = ("fronts.csv", "variables.csv", "front.png", "front.pdf", "result.npz")
 
 
 def write_run(out: Path, problem: Problem, result: Result) -> Path | None:

@@ -1,5 +1,6 @@
 """A study's figures. Each has a panel for every problem, and a caption if it leaves anything out."""
 
+import itertools
 from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -12,29 +13,27 @@ from jmopso.core.result import Result
 if TYPE_CHECKING:
     import pandas as pd
 
-FILES = ("boxes.png", "fronts.png", "convergence.png")
+    from jmopso.study.report import Report
+
+_NAMES = ("boxes", "fronts", "convergence", "ranks", "settings")
+FILES = tuple(f"{name}.{suffix}" for name in _NAMES for suffix in ("png", "pdf"))
 _MAX_DRAWN = 60  # problems in a figure, and algorithms in a box plot
 _MAX_SERIES = 8  # algorithms in any other panel, since more would repeat the styles
+_MAX_COLUMNS = 5  # of panels in three dimensions
 _MAX_MEASURES = 6  # recorded measures that are drawn for one problem
 _MAX_NAMED = 4  # names in one sentence of a caption
 
 
-def draw(
-    out: Path,
-    table: "pd.DataFrame",
-    indicator: str,
-    results: dict[tuple[str, str], Result],
-    problems: dict[str, Problem],
-    failures: Iterable[tuple[str, str]],
-) -> None:
+def draw(out: Path, report: "Report", problems: dict[str, Problem]) -> None:
     """Write the figures to the folder `out`, in place of any earlier ones."""
     for name in FILES:
         (out / name).unlink(missing_ok=True)
+    table, indicator, results = report.table, report.indicator, report.results
     labels, caption = _truncate(problems, _MAX_DRAWN, "problems")
-    caption += _describe_omitted(
-        "as failed", [f"{algorithm} on {problem}" for problem, algorithm in failures]
+    failed = _describe_omitted(
+        "as failed", [f"{algorithm} on {problem}" for problem, algorithm in report.failures]
     )
-    table = table[table["problem"].isin(labels)]
+    table, caption = table[table["problem"].isin(labels)], caption + failed
     _draw_boxes(out / "boxes.png", table, indicator, caption)
     _draw_fronts(
         out / "fronts.png", table, indicator, results, {label: problems[label] for label in labels}, caption
@@ -42,6 +41,24 @@ def draw(
     _draw_convergence(
         out / "convergence.png", {cell: each for cell, each in results.items() if cell[0] in labels}, caption
     )
+    _draw_comparisons(out, report, failed)
+
+
+def _draw_comparisons(out: Path, report: "Report", caption: str) -> None:
+    """Draw the critical-difference diagram and the map of settings, if the study has what they need."""
+    from jmopso.plots import comparisons, figures
+
+    mean_ranks = report.friedman()[0]
+    if mean_ranks.isna().any():
+        return
+    if 1 < len(mean_ranks) <= _MAX_DRAWN and report.table["problem"].nunique() > 1:
+        with figures.save_grid(
+            out / "ranks.png", 1, size=(8, 1.7 + 0.2 * len(mean_ranks)), caption=caption
+        ) as (ax,):
+            comparisons.ranks(report, ax=ax)
+    if report.table.columns[-1] != "failures":  # the settings that vary come after that column
+        with figures.save_grid(out / "settings.png", 1, size=(5.5, 4.2), caption=caption) as (ax,):
+            comparisons.settings(report, ax=ax)
 
 
 def _describe_omitted(why: str, names: Iterable[str]) -> str:
@@ -79,7 +96,7 @@ def _draw_fronts(
     problems: dict[str, Problem],
     caption: str,
 ) -> None:
-    """Draw the front of each algorithm's median run by the indicator."""
+    """Draw the front of each algorithm's median run by the indicator. In 3 objectives each has a panel."""
     from jmopso.plots import charts, figures
 
     single = [label for label, problem in problems.items() if problem.n_obj == 1]
@@ -92,12 +109,27 @@ def _draw_fronts(
             panels.setdefault(problem, {})[algorithm] = results[problem, algorithm][median_run]
     if not panels:
         return
+    projections = {
+        label: ["3d"] * len(fronts) if problems[label].n_obj == 3 else [None]
+        for label, fronts in panels.items()
+    }
+    all_projections: list[str | None] = [each for own in projections.values() for each in own]
+    is_3d_only = all(all_projections)  # then each problem gets a row
     with figures.save_grid(
         path,
-        len(panels),
+        len(all_projections),
+        columns=len(algorithms) if is_3d_only and 1 < len(algorithms) <= _MAX_COLUMNS else 3,
+        projection=all_projections,
         caption=truncation + caption + _describe_omitted("for having one objective", single),
     ) as axes:
-        for (label, fronts), ax in zip(panels.items(), axes, strict=True):
+        remaining = iter(axes)
+        for label, fronts in panels.items():
+            ax, *others = itertools.islice(remaining, len(projections[label]))
+            if ax.name == "3d":
+                charts.draw_front_panels(
+                    fronts, problems[label], [ax, *others], title=f"{label}, median run: "
+                )
+                continue
             if has_two_objectives := problems[label].n_obj == 2:
                 charts.front(fronts, problems[label], ax=ax)
             else:
@@ -138,3 +170,4 @@ def _draw_convergence(path: Path, results: dict[tuple[str, str], Result], captio
                     history, results[problem, algorithm].recorded_at, algorithm, name, ax
                 )
             ax.set_title(figures.escape_label(ax, problem))
+        figures.share_legend(axes)

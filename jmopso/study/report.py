@@ -15,13 +15,15 @@ from jmopso.algorithms.protocol import Algorithm
 from jmopso.core import checks
 from jmopso.core.result import Result
 from jmopso.fronts import tables
-from jmopso.fronts.scores import HIGHER_IS_BETTER, FrontScorer, extract_fronts
+from jmopso.fronts.scores import FrontScorer, extract_fronts
+from jmopso.indicators.scaled import HIGHER_IS_BETTER
 from jmopso.storage import disk, fingerprint
 from jmopso.study import pictures, statistics
 from jmopso.study.cells import Cell
 from jmopso.study.external import UNKNOWN
 
 _COLUMNS = ["problem", "algorithm", "seed", *HIGHER_IS_BETTER, "points", "evaluations", "failures"]
+_FORMS = {"median": ("median", "q1", "q3"), "mean": ("mean", "std")}  # each form's columns in a summary
 _VERDICTS = {"+": "better", "-": "worse", "=": "no difference", "?": "too few seeds"}
 
 
@@ -42,6 +44,7 @@ class Report:
         results: Each finished cell's `Result`, which is a sweep over the seeds, by the pair of labels
             `(problem, algorithm)`.
         failures: The error message of each cell that failed, by the same pair of labels.
+        indicator: The name of the study's own indicator.
     """
 
     def __init__(
@@ -50,7 +53,7 @@ class Report:
         failures: dict[tuple[str, str], str],
         indicator: str,
     ) -> None:
-        self.failures, self._indicator = failures, indicator
+        self.failures, self.indicator = failures, indicator
         self.results: dict[tuple[str, str], Result] = {
             (cell.problem_label, cell.algorithm_label): content["result"] for cell, _, content in stored
         }
@@ -61,7 +64,7 @@ class Report:
                 "file": path and f"cells/{path.name}",
             }
             | {
-                "settings": str(_format_setting(cell.algorithm)),
+                "settings": str(format_setting(cell.algorithm)),
                 "revision": getattr(cell.algorithm, "revision", None),
                 "seconds": content["seconds"],
                 **content["environment"],
@@ -80,7 +83,7 @@ class Report:
             yardstick = FrontScorer.of(next(iter(fronts)).problem, itertools.chain(*fronts.values()))
             for cell, runs in fronts.items():
                 result = self.results[cell.labels]
-                settings = [_format_setting(getattr(cell.algorithm, name, None)) for name in varying]
+                settings = [format_setting(getattr(cell.algorithm, name, None)) for name in varying]
                 seeds = cell.options["seeds"] if result.state.seed is None else result.state.seed.tolist()
                 for seed, f, evaluations, failures in zip(
                     seeds, runs, result.evaluations, result.failures, strict=True
@@ -92,9 +95,9 @@ class Report:
 
     def _resolve_indicator(self, indicator: str | None) -> str:
         """Return the name of the given indicator after checking it, or the study's own for None."""
-        return checks.one_of("indicator", indicator or self._indicator, HIGHER_IS_BETTER)
+        return checks.one_of("indicator", indicator or self.indicator, HIGHER_IS_BETTER)
 
-    def summary(self, indicator: str | None = None) -> pd.DataFrame:
+    def summary(self, indicator: str | None = None, form: str = "median") -> pd.DataFrame:
         """Summarise each cell over its seeds, and test it against the baseline, the first algorithm.
 
         The test is the two-sided Wilcoxon rank-sum (Mann-Whitney U) test at the 5% level, with the
@@ -102,6 +105,8 @@ class Report:
 
         Args:
             indicator: The indicator to compare. The default is the study's.
+            form: "median", or "mean" for the columns `mean` and `std`, the sample standard deviation, in
+                place of the median and quartiles. The test is the same.
 
         Returns:
             A DataFrame with a row for each finished cell. Its columns are `problem`, `algorithm`, `median`,
@@ -111,6 +116,7 @@ class Report:
                 and an empty verdict.
         """
         indicator, rows = self._resolve_indicator(indicator), []
+        columns = _FORMS[checks.one_of("form", form, _FORMS)]
         table = self.table.fillna({"spacing": np.inf})  # an empty front has no spacing, so it ranks last
         for problem, runs in table.groupby("problem", sort=False):
             samples = {
@@ -125,10 +131,9 @@ class Report:
             )
             for name, values in samples.items():
                 low, median, high = statistics.quartiles(values)
-                rows.append([problem, name, median, low, high, *tests.get(name, (np.nan, np.nan, ""))])
-        return pd.DataFrame(
-            rows, columns=["problem", "algorithm", "median", "q1", "q3", "p", "p_holm", "verdict"]
-        )
+                figures = (median, low, high) if form == "median" else statistics.mean_and_deviation(values)
+                rows.append([problem, name, *figures, *tests.get(name, (np.nan, np.nan, ""))])
+        return pd.DataFrame(rows, columns=["problem", "algorithm", *columns, "p", "p_holm", "verdict"])
 
     def friedman(self, indicator: str | None = None) -> tuple[pd.Series, float]:
         """Rank the algorithms over all problems by their medians, and run the Friedman test.
@@ -152,19 +157,19 @@ class Report:
         )
         return pd.Series(ranks, index=medians.columns, name="mean rank"), p_value
 
-    def _format_rows(self, indicator: str | None) -> list[list[Any]]:
+    def _format_rows(self, indicator: str | None, form: str) -> list[list[Any]]:
         """Return the rows of the comparison table, which all its formats share."""
         ranks, _ = self.friedman(indicator)
         rows: list[list[Any]] = [["problem", *ranks.index]]
-        for problem, cells in self.summary(indicator).groupby("problem", sort=False):
-            best = (
-                cells["median"].max()
-                if HIGHER_IS_BETTER[self._resolve_indicator(indicator)]
-                else cells["median"].min()
+        summary = self.summary(indicator, form).rename(columns={form: "centre"})
+        summary["spread"] = summary["q3"] - summary["q1"] if form == "median" else summary["std"]
+        for problem, cells in summary.groupby("problem", sort=False):
+            best = cells["centre"].agg(
+                "max" if HIGHER_IS_BETTER[self._resolve_indicator(indicator)] else "min"
             )
             texts = {
-                cell.algorithm: (tables.Bold if cell.median == best else str)(
-                    f"{cell.median:#.4g} ({cell.q3 - cell.q1:.1e}) {cell.verdict}".strip()
+                cell.algorithm: (tables.Bold if cell.centre == best else str)(
+                    f"{cell.centre:#.4g} ({cell.spread:.1e}) {cell.verdict}".strip()
                 )
                 for cell in cells.itertuples()
             }
@@ -174,9 +179,11 @@ class Report:
             "evaluations",
             *("unknown" if np.isnan(n) else f"{n:,.0f}" for n in evaluations[ranks.index]),
         ]
-        return [*rows, ["Friedman rank", *(f"{rank:.2f}" for rank in ranks)], counts]
+        verdicts = summary.groupby("algorithm")["verdict"].sum()
+        totals = ["+/-/=", *(_count_verdicts(verdicts[name]) for name in ranks.index)]
+        return [*rows, ["Friedman rank", *(f"{rank:.2f}" for rank in ranks)], counts, totals]
 
-    def _format_caption(self, indicator: str | None) -> str:
+    def _format_caption(self, indicator: str | None, form: str) -> str:
         """Return the table's caption, which explains its marks and says where the study was run."""
         (ranks, p_value), summary = self.friedman(indicator), self.summary(indicator)
         friedman, too_few = "" if np.isnan(p_value) else f"Friedman test: p = {p_value:.2g}. ", ""
@@ -197,46 +204,54 @@ class Report:
         runs = self.table.groupby(["problem", "algorithm"]).size()
         seeds = " to ".join(map(str, sorted({runs.min(), runs.max()})))
         notes = "".join(f"{note}\n" for note in self._notes if note)
+        if form == "mean":
+            notes += "The Friedman ranks are those of the medians.\n"
+        heading = "Median (interquartile range)" if form == "median" else "Mean (standard deviation)"
         return (
-            f"Median (interquartile range) of {self._resolve_indicator(indicator)} "
+            f"{heading} of {self._resolve_indicator(indicator)} "
             f"over {seeds} seeds, on normalised objectives.\n"
             "Against the first algorithm: + better, - worse, = no difference (rank-sum test, Holm, 5%).\n"
             f"{too_few}{notes}{friedman}Run with {'; '.join(setups) or 'other tools'}.\n"
         )
 
-    def to_markdown(self, indicator: str | None = None) -> str:
+    def to_markdown(self, indicator: str | None = None, form: str = "median") -> str:
         """Format the comparison as a Markdown table with a caption.
 
         The table has a row for each problem and a column for each algorithm. An entry gives the median, the
         interquartile range in brackets and the verdict of `summary`, and the best median of a row is bold.
-        The last two rows give the Friedman ranks and the mean number of evaluations.
+        The last three rows give the Friedman ranks, the mean number of evaluations, and on how many problems
+        each algorithm is better than the first, worse, or not shown to differ.
 
         Args:
             indicator: The indicator to compare. The default is the study's.
+            form: "median", or "mean" for the mean and the standard deviation.
 
         Returns:
             The Markdown text.
         """
-        return f"{tables.format_markdown(self._format_rows(indicator))}\n{self._format_caption(indicator)}"
+        table = tables.format_markdown(self._format_rows(indicator, form))
+        return f"{table}\n{self._format_caption(indicator, form)}"
 
-    def to_latex(self, indicator: str | None = None) -> str:
+    def to_latex(self, indicator: str | None = None, form: str = "median") -> str:
         """Format the table of `to_markdown` as LaTeX, with its caption as comments above it.
 
         Args:
             indicator: The indicator to compare. The default is the study's.
+            form: "median", or "mean" for the mean and the standard deviation.
 
         Returns:
             The LaTeX text.
         """
-        comments = "".join(f"% {line}\n" for line in self._format_caption(indicator).splitlines())
-        return comments + tables.format_latex(self._format_rows(indicator))
+        comments = "".join(f"% {line}\n" for line in self._format_caption(indicator, form).splitlines())
+        return comments + tables.format_latex(self._format_rows(indicator, form))
 
     def __repr__(self) -> str:
         if not self.results:
             return (
                 f"No cell finished. The first error: {tables.format_cell(next(iter(self.failures.values())))}"
             )
-        return f"{tables.format_plain(self._format_rows(None))}\n\n{self._format_caption(None)}"
+        table = tables.format_plain(self._format_rows(None, "median"))
+        return f"{table}\n\n{self._format_caption(None, 'median')}"
 
     def _repr_markdown_(self) -> str | None:
         return self.to_markdown() if self.results else None
@@ -250,7 +265,8 @@ class Report:
         - summary.csv, summary.md and summary.tex, from `summary`, `to_markdown` and `to_latex`;
         - provenance.json, with each cell's settings, revision, versions, device, seconds and file, and the
           failures;
-        - boxes.png, fronts.png and, if anything was recorded, convergence.png.
+        - figures, each as PNG and as PDF: boxes and fronts; convergence, if anything was recorded; ranks, if
+          there are several problems and algorithms; and settings, if some vary.
 
         If the folder's tables hold runs that this report lacks, they are first moved to a subfolder named
         `earlier`.
@@ -258,20 +274,14 @@ class Report:
         Args:
             out: The folder, which is made if it does not exist.
         """
-
-        def format_csv(frame: pd.DataFrame) -> str:
-            return tables.format_csv(
-                [list(frame.columns), *frame.astype(object).where(frame.notna(), "").to_numpy()]
-            )
-
         failures = [
             {"problem": problem, "algorithm": algorithm, "error": error}
             for (problem, algorithm), error in self.failures.items()
         ]
         summary = self.summary().replace({"verdict": _VERDICTS})
         texts = {
-            "runs.csv": format_csv(self.table),
-            "summary.csv": format_csv(summary),
+            "runs.csv": tables.format_frame(self.table),
+            "summary.csv": tables.format_frame(summary),
             "summary.md": self.to_markdown(),
             "summary.tex": self.to_latex(),
             "provenance.json": json.dumps({"cells": self._provenance, "failures": failures}, indent=1),
@@ -282,7 +292,13 @@ class Report:
             with disk.write_atomically(Path(out) / name) as file:
                 file.write(text.encode())
         if len(self.table):
-            pictures.draw(Path(out), self.table, self._indicator, self.results, self._problems, self.failures)
+            pictures.draw(Path(out), self, self._problems)
+
+
+def _count_verdicts(verdicts: str) -> str:
+    """Return the totals of an algorithm's verdicts, such as "3/0/2", or "" for the baseline."""
+    totals = "/".join(str(verdicts.count(mark)) for mark in "+-=") if verdicts else ""
+    return totals + (f" ({verdicts.count('?')} ?)" if "?" in verdicts else "")
 
 
 def _read_run_labels(file: Path | IO[str]) -> set[tuple]:
@@ -311,7 +327,7 @@ def _find_varying_settings(cells: list[Cell]) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def _format_setting(setting: Any) -> Any:
+def format_setting(setting: Any) -> Any:
     """Return a setting as a table shows it: a function by its name, and a tuple of equal values as one."""
     if isinstance(setting, tuple):
         return setting[0] if len(set(setting)) == 1 else str(setting)

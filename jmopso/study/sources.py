@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from jmopso import algorithms, problems
+from jmopso.algorithms.naming import index_by_label, list_entries
 from jmopso.algorithms.protocol import Algorithm
 from jmopso.core import checks
 from jmopso.core.problem import Problem
@@ -93,3 +94,16 @@ def find_problem(source: str, sizes: dict[str, Any], folder: Path = Path()) -> P
     if not isinstance(problem, Problem):
         raise TypeError(f"{source} must be a jmopso.Problem, or a function that returns one, not {problem!r}")
     return problem
+
+
+def resolve_problems(given: Any, kind: str = "problems") -> dict[str, Problem]:
+    """Resolve a list or a dict of problems or names to problems by label."""
+    named = []
+    for label, entry in list_entries(kind, given):
+        if not isinstance(entry, str | Problem):
+            raise TypeError(f"each of {kind} must be a name or a Problem, not {entry!r}")
+        if isinstance(entry, Problem):
+            named.append((entry.name or "Problem" if label is None else label, entry))
+        else:
+            named += find_problems(entry, label, {})
+    return index_by_label(kind, named)

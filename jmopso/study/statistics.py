@@ -38,6 +38,13 @@ def quartiles(values: Sample) -> tuple[float, float, float]:
     return float(low), float(median), float(high)
 
 
+def mean_and_deviation(values: Sample) -> tuple[float, float]:
+    """Return the mean and the sample standard deviation, which is NaN for one value or an infinite one."""
+    values = np.asarray(values, float)
+    has_deviation = len(values) > 1 and np.isfinite(values).all()
+    return float(values.mean()), float(values.std(ddof=1)) if has_deviation else np.nan
+
+
 def rank_sum_test(a: Sample, b: Sample) -> tuple[float, int]:
     """Run the two-sided Wilcoxon rank-sum (Mann-Whitney U) test.
 

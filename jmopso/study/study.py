@@ -1,34 +1,35 @@
 """The `Study` class, which runs every algorithm on every problem for many seeds, and stores each cell."""
 
-import functools
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import Executor, Future, as_completed
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import Executor, as_completed
 from pathlib import Path
 from typing import Any
 
 import cloudpickle
 
+from jmopso.algorithms.naming import index_by_label, list_entries
 from jmopso.algorithms.protocol import Algorithm
 from jmopso.core import checks
 from jmopso.core.problem import Problem
-from jmopso.fronts.scores import HIGHER_IS_BETTER
-from jmopso.run.options import Record
+from jmopso.indicators.scaled import HIGHER_IS_BETTER
+from jmopso.run.options import read_record
 from jmopso.run.progress import make_bar
 from jmopso.study import cells
 from jmopso.study.cells import Cell
 from jmopso.study.external import SavedFronts
 from jmopso.study.report import Report
 from jmopso.study.result_cache import ResultCache
-from jmopso.study.sources import find_algorithm, find_problems
-from jmopso.study.study_file import check_cell_count, expand_grid, index_by_label, read_study
+from jmopso.study.sources import find_algorithm, resolve_problems
+from jmopso.study.study_file import check_cell_count, expand_grid, read_study
 
 
 class Study:
     """A benchmark experiment that runs every algorithm on every problem, for the same seeds and budget.
 
     A cell is one algorithm on one problem, for all the seeds. Each finished cell is stored in a file of its
-    own, so a study that is run again does only the cells that are missing, damaged or changed.
+    own, so a study that is run again does only the cells that are missing, damaged or changed. Cells
+    whose algorithms differ only in real-valued settings run as one batch.
 
     Each algorithm is compared with the first by the two-sided Wilcoxon rank-sum (Mann-Whitney U) test, with
     the Holm-Bonferroni correction within each problem. The Friedman test compares all algorithms over all
@@ -50,8 +51,9 @@ class Study:
         indicator: The quality indicator that the tables compare: "hypervolume", "igd_plus", "igd_mean",
             "gd_mean", "epsilon", "spacing" or "cover_rate". Hypervolume is the dominated share of the box up
             to 1.1 in each scaled objective.
-        record: What to record during each run, as for `sweep`, or a dict of those by the problems' labels. It
-            is drawn as convergence curves. Other tools record nothing.
+        record: What to record during each run, and draw as convergence curves. It is the name of an indicator
+            or a list of names, which needs each problem's true front; anything else that `sweep` records; or
+            a dict of those by the problems' labels. Other tools record nothing.
 
     Returns:
         A study that has not been run. Its `run` method runs it and returns a `Report`.
@@ -101,13 +103,13 @@ class Study:
         indicator: str = "hypervolume",
         record: Any = None,
     ) -> None:
-        self._problems = _resolve_problems(problems)
+        self._problems = resolve_problems(problems)
         self._algorithms = _resolve_algorithms(algorithms)
         check_cell_count(len(self._problems) * len(self._algorithms))
         records = record if isinstance(record, Mapping) else dict.fromkeys(self._problems, record)
         self._records = {
-            checks.one_of("problem of record", label, self._problems): (
-                each if isinstance(each, Record) else Record(each)
+            label: read_record(
+                each, self._problems[checks.one_of("problem of record", label, self._problems)], label
             )
             for label, each in records.items()
             if each is not None
@@ -131,9 +133,10 @@ class Study:
     def from_file(cls, path: str | os.PathLike[str]) -> "Study":
         """Read a study from a TOML file.
 
-        The keys are `problems`, `algorithms`, `seeds`, `steps`, `evaluations` and `indicator`, as for the
-        constructor. A problem or an algorithm is a name, or a table with a `name`, an optional `label` and
-        its settings. An algorithm's table may also have a `grid` of settings, or the path of saved `fronts`.
+        The keys are `problems`, `algorithms`, `seeds`, `steps`, `evaluations`, `indicator` and `record`, as
+        for the constructor. A problem or an algorithm is a name, or a table with a `name`, an optional
+        `label` and its settings. An algorithm's table may also have a `grid` of settings, or the path of
+        saved `fronts`.
 
         ```toml
         seeds = 30
@@ -156,14 +159,14 @@ class Study:
     def grid(algorithm: Algorithm, **values: Sequence[Any]) -> dict[str, Algorithm]:
         """Make a copy of an algorithm for each combination of settings, as in a grid search.
 
-        Copies that differ only in numerical coefficients share one compiled program.
+        Copies that differ only in real-valued settings share one compiled program, and run as one batch.
 
         Args:
             algorithm: The algorithm, which supplies all other settings.
             **values: The values to try for each setting, by the setting's name.
 
         Returns:
-            A dict from labels to algorithms, to pass as a study's `algorithms`.
+            A dict from labels to algorithms, to pass to a study or to `sweep`.
 
         Examples:
             >>> import jmopso
@@ -207,21 +210,19 @@ class Study:
             for algorithm_label, algorithm in self._algorithms.items()
         ]
         cache, stored, errors = ResultCache(out / "cells", all_cells), dict[Cell, Any](), dict[Cell, str]()
-
-        def attempt(cell: Cell, action: Callable[[], Any]) -> Any:
-            try:
-                return action()
-            except Exception as error:
-                errors[cell] = f"{type(error).__name__}: {error}"
-
         for cell in all_cells:
             find = _read_saved_fronts if isinstance(cell.algorithm, SavedFronts) else cache.find
-            stored[cell] = attempt(cell, functools.partial(find, cell))
+            try:
+                stored[cell] = find(cell)
+            except Exception as error:
+                stored[cell], errors[cell] = None, cells.format_error(error)
         missing = [cell for cell in all_cells if not stored[cell] and cell not in errors]
         with make_bar(len(missing), "study", progress) as progress_bar:
-            for cell, get_content in _dispatch(missing, executor):
-                if content := attempt(cell, get_content):
-                    stored[cell] = cache.put(cell, content)
+            for cell, outcome in _dispatch(missing, executor):
+                if isinstance(outcome, str):
+                    errors[cell] = outcome
+                else:
+                    stored[cell] = cache.put(cell, outcome)
                 progress_bar.update()
 
         failures = {cell.labels: errors[cell] for cell in all_cells if cell in errors}
@@ -249,60 +250,35 @@ def _read_saved_fronts(cell: Cell) -> tuple[None, dict[str, Any]]:
     return None, {"result": result, "seconds": None, "environment": {}}
 
 
-def _dispatch(missing: list[Cell], executor: Executor | None) -> Iterator[tuple[Cell, Callable[[], dict]]]:
-    """Yield each cell when it is ready, with a function that returns its content or raises its error."""
+def _dispatch(missing: list[Cell], executor: Executor | None) -> Iterator[tuple[Cell, cells.Outcome]]:
+    """Run the cells in batches, and yield each with its outcome as soon as its batch is finished."""
     futures = {}
-    for cell in missing:
+    for batch in cells.form_batches(missing, for_executor=executor is not None):
         if executor is None:
-            yield cell, functools.partial(cells.run, cell.problem, cell.algorithm, cell.options)
+            outcomes = cells.run(batch[0].problem, [cell.algorithm for cell in batch], batch[0].options)
+            yield from zip(batch, outcomes, strict=True)
             continue
         try:
-            futures[cell.submit(executor)] = cell
+            futures[cells.submit(batch, executor)] = batch
         except Exception as error:
-            yield cell, functools.partial(_raise, error)
+            yield from ((cell, cells.format_error(error)) for cell in batch)
     try:
         for future in as_completed(futures):
-            yield futures[future], functools.partial(_unpickle_result, future)
+            try:
+                outcomes = cloudpickle.loads(future.result())
+            except Exception as error:
+                outcomes = [cells.format_error(error)] * len(futures[future])
+            yield from zip(futures[future], outcomes, strict=True)
     finally:
         for future in futures:
             future.cancel()
-
-
-def _raise(error: Exception) -> dict:
-    raise error
-
-
-def _unpickle_result(future: Future) -> dict:
-    return cloudpickle.loads(future.result())
-
-
-def _list_entries(kind: str, given: Any) -> list[tuple[str | None, Any]]:
-    """Return each entry of a dict with its label, or each entry of a list with None."""
-    if isinstance(given, Mapping):
-        return [(str(label), entry) for label, entry in given.items()]
-    if not isinstance(given, list | tuple):
-        raise TypeError(f"{kind} must be a list or a dict, not {given!r}")
-    return [(None, entry) for entry in given]
-
-
-def _resolve_problems(given: Any) -> dict[str, Problem]:
-    """Resolve the `problems` argument to problems by label."""
-    named = []
-    for label, entry in _list_entries("problems", given):
-        if not isinstance(entry, str | Problem):
-            raise TypeError(f"each of problems must be a name or a Problem, not {entry!r}")
-        if isinstance(entry, Problem):
-            named.append((entry.name or "Problem" if label is None else label, entry))
-        else:
-            named += find_problems(entry, label, {})
-    return index_by_label("problems", named)
 
 
 def _resolve_algorithms(given: Any) -> dict[str, Any]:
     """Resolve the `algorithms` argument to algorithms, `solve` functions and saved fronts by label."""
     named = []
     value: Any
-    for label, entry in _list_entries("algorithms", given):
+    for label, entry in list_entries("algorithms", given):
         is_path = isinstance(entry, str) and ".py" not in entry and bool(set(entry) & set("./\\{"))
         if is_path or isinstance(entry, os.PathLike | Mapping):
             value, default = SavedFronts(entry), "saved"

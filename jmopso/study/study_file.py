@@ -1,50 +1,36 @@
 """Reading a study from a TOML file, and expanding grids of settings."""
 
-import collections
+import contextlib
 import dataclasses
 import itertools
 import math
 import tomllib
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from jmopso.algorithms.naming import index_by_label
 from jmopso.algorithms.protocol import Algorithm
 from jmopso.core import checks
+from jmopso.core.problem import Problem
 from jmopso.study.external import SavedFronts
 from jmopso.study.sources import find_algorithm, find_problems, make_label
 
 _MAX_CELLS = 100_000
-_KEYS = ("problems", "algorithms", "seeds", "steps", "evaluations", "indicator")
+_KEYS = ("problems", "algorithms", "seeds", "steps", "evaluations", "indicator", "record")
 
 
-def read_study(path: Path) -> dict[str, Any]:
-    """Return the arguments for `Study` that a TOML file gives."""
+@contextlib.contextmanager
+def open_toml(path: Path, keys: Sequence[str]) -> Iterator[dict[str, Any]]:
+    """Yield the content of a TOML file with these keys. An error in the block gets the file's name."""
     data = path.read_bytes()
     try:
         content = tomllib.loads(
             data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
         )
         for key in content:
-            checks.one_of("key", key, _KEYS)
-        problems, named = [], list[tuple[str, Any]]()
-        for name, label, sizes in _read_entries(content, "problems"):
-            for size in sizes if ".py" not in name else ():
-                checks.one_of(
-                    f"key of problem {name}", size, ("name", "label", "n_var", "n_obj", "k", "period")
-                )
-            problems += find_problems(name, label, sizes, path.parent)
-        for name, label, settings in _read_entries(content, "algorithms"):
-            if "fronts" in settings:
-                named.append((label or name, SavedFronts(path.parent / settings["fronts"])))
-                continue
-            grid = settings.pop("grid", {})
-            algorithm = find_algorithm(name, settings, path.parent, also=("name", "label", "grid", "fronts"))
-            named += expand_grid(label or make_label(name, settings), algorithm, grid)
-            check_cell_count(len(problems) * len(named))
-        return content | {
-            "problems": index_by_label("problems", problems),
-            "algorithms": index_by_label("algorithms", named),
-        }
+            checks.one_of("key", key, keys)
+        yield content
     except UnicodeDecodeError as error:
         line = data[: error.start].count(b"\n") + 1
         raise ValueError(
@@ -54,7 +40,32 @@ def read_study(path: Path) -> dict[str, Any]:
         raise ValueError(f"{path}: {error}") from error
 
 
-def _read_entries(content: dict[str, Any], key: str) -> list[tuple[str, str, dict[str, Any]]]:
+def read_study(path: Path) -> dict[str, Any]:
+    """Return the arguments for `Study` that a TOML file gives."""
+    with open_toml(path, _KEYS) as content:
+        problems, named = read_problems(content, "problems", path.parent), list[tuple[str, Any]]()
+        for name, label, settings in read_entries(content, "algorithms"):
+            if "fronts" in settings:
+                named.append((label or name, SavedFronts(path.parent / settings["fronts"])))
+                continue
+            grid = settings.pop("grid", {})
+            algorithm = find_algorithm(name, settings, path.parent, also=("name", "label", "grid", "fronts"))
+            named += expand_grid(label or make_label(name, settings), algorithm, grid)
+            check_cell_count(len(problems) * len(named))
+        return content | {"problems": problems, "algorithms": index_by_label("algorithms", named)}
+
+
+def read_problems(content: dict[str, Any], key: str, folder: Path) -> dict[str, Problem]:
+    """Return the problems that are listed under `key`, by label."""
+    problems = []
+    for name, label, sizes in read_entries(content, key):
+        for size in sizes if ".py" not in name else ():
+            checks.one_of(f"key of problem {name}", size, ("name", "label", "n_var", "n_obj", "k", "period"))
+        problems += find_problems(name, label, sizes, folder)
+    return index_by_label(key, problems)
+
+
+def read_entries(content: dict[str, Any], key: str) -> list[tuple[str, str, dict[str, Any]]]:
     """Return the name, the label ("" if there is none) and the other settings of each entry under `key`."""
     if not isinstance(content.get(key), list):
         raise ValueError(f'{key} must be a list, such as {key} = ["name", {{ name = "other" }}]')
@@ -88,14 +99,3 @@ def expand_grid(label: str, algorithm: Algorithm, grid: Any) -> list[tuple[str, 
     return [
         (make_label(label, settings), dataclasses.replace(algorithm, **settings)) for settings in combinations
     ]
-
-
-def index_by_label(kind: str, entries: list[tuple[str, Any]]) -> dict[str, Any]:
-    """Return the labelled entries as a dict, after checking that there are some and that no label repeats."""
-    labels = collections.Counter(label for label, _ in entries)
-    if not labels:
-        raise ValueError(f"{kind} is empty: give at least one")
-    for label in labels:
-        if labels[label] > 1:
-            raise ValueError(f"two of the {kind} are called {label!r}: give each a label of its own")
-    return dict(entries)

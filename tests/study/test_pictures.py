@@ -36,6 +36,7 @@ def test_figures_name_omitted_problems_failed_cells_and_empty_fronts(drawn, tmp_
     single = jmopso.Problem(lambda x: x[0], [0], [1], host=True, n_obj=1)
     tools = {"a": {"p": [FRONT[:0]] * 2, "q": [[1.0]], "r": FRONT}, "b": {"p": FRONT, "r": FRONT}}
     Study({"p": ZDT1, "q": single, "r": ZDT1}, tools, seeds=1, indicator="igd_plus").run(tmp_path)
+    assert "failed: b on q" in caption(drawn.pop("ranks"))  # it ranks over all the other problems
     for figure in drawn.values():
         assert "first 2 of 3 problems" in caption(figure) and "failed: b on q" in caption(figure)
     assert "one objective: q" in caption(drawn["fronts"])
