@@ -17,7 +17,7 @@ ROWS = [
     "fronts refine",
     "plots",
     "study",
-    "papers",
+    "papers tuning",
     "cli",
 ]
 LEVELS = {room: level for level, row in enumerate(ROWS) for room in row.split()}
