@@ -5,7 +5,8 @@ it and returns a `Result`, whose `front()` and `table()` give the Pareto front. 
 the default, `AdaptiveMOPSO`.
 
 - `Real`, `Integer`, `Choice`, `Binary` and `Permutation` declare mixed variables.
-- `sweep` runs many seeds at once, and `Study` compares algorithms over several problems.
+- `sweep` runs many seeds and settings at once, `Study` compares algorithms over several problems, and `tune`
+  searches for an algorithm's best settings.
 - `Campaign`, or an algorithm's `ask` and `tell`, lets you evaluate the points yourself.
 - `indicators`, `pareto`, `choose` and `plots` measure, sort, pick from and draw a front.
 - `Algorithm` and `parts` are for writing your own algorithm.
@@ -55,6 +56,7 @@ if TYPE_CHECKING:
     from jmopso.refine.optimum import optimum
     from jmopso.refine.polish import polish
     from jmopso.study.study import Study
+    from jmopso.tuning.tuner import tune
 
 __version__ = "0.4.0"
 
@@ -106,6 +108,7 @@ __all__ = [
     "save",
     "sweep",
     "to_pymoo",
+    "tune",
 ]
 
 
@@ -118,6 +121,7 @@ _LAZY_MODULES = {
     "periodic_points": "papers.periodic",
     "polish": "refine.polish",
     "read_fronts": "fronts.front_files",
+    "tune": "tuning.tuner",
 }
 
 
