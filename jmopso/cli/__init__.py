@@ -14,7 +14,7 @@ from typing import NoReturn
 import jax
 
 import jmopso
-from jmopso.cli import reproduce, run, score, study, time
+from jmopso.cli import reproduce, run, score, study, time, tune
 
 
 class _Parser(argparse.ArgumentParser):
@@ -29,7 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="jmopso", description=jmopso.__doc__)
     parser.add_argument("--version", action="version", version=jmopso.__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (run, study, score, reproduce, time):
+    for module in (run, study, tune, score, reproduce, time):
         command = commands.add_parser(
             module.__name__.rpartition(".")[2], help=module.__doc__, description=module.__doc__
         )
