@@ -18,7 +18,7 @@ class Command(NamedTuple):
         return getattr(importlib.import_module(f"benchmarks.{module}"), name)
 
 
-SPEED, QUALITY = "performance.md", "quality.md"
+SPEED, QUALITY, TUNING = "performance.md", "quality.md", "tuning.md"
 
 # Each key is the table's marker in its page.
 TABLES = {
@@ -40,6 +40,8 @@ TABLES = {
     "gpu": Command("speed.gpu_counts.measure_gpu", "The kernels of a step on a T4", SPEED, runs_alone=True),
     "lockstep": Command("speed.lockstep.measure_lockstep", "What a step executes under vmap", SPEED),
     "anatomy": Command("speed.step_profile.measure_anatomy", "Where a step's time goes", SPEED),
+    "batches": Command("quality.tuning.measure_batches", "Settings by seeds, and the time of tune", TUNING),
+    "tuners": Command("quality.tuning.measure_tuners", "tune beside TPE and random search", TUNING),
     "unseen": Command("quality.applied.measure_unseen", "Held-out applied models", QUALITY),
     "applied": Command("quality.applied.measure_applied", "Applied models", QUALITY),
     "real": Command("quality.applied.measure_real", "Problems with exact fronts", QUALITY),
