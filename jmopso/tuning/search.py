@@ -1,4 +1,4 @@
-"""The search for the best settings: rounds that sample new ones, and then a race of the best by halving."""
+"""The search for the best settings: rounds that sample new ones, and a last one that races the best."""
 
 from collections.abc import Callable
 
@@ -12,10 +12,8 @@ from jmopso.tuning.sampling import Sampler, Trials
 from jmopso.tuning.scoreboard import Scoreboard
 from jmopso.tuning.settings import SettingSpace
 
-_MIN_ROUNDS, _MAX_ROUNDS = 3, 8
+_MIN_ROUNDS, _MAX_ROUNDS = 3, 6
 _MIN_ROUND_SIZE = 16  # a small budget gets fewer rounds, rather than smaller ones than this
-_RACING_FRACTION = 0.2  # of the rounds
-_ELIMINATION = 3  # a round of the race keeps one in this many finalists
 
 
 def plan_rounds(trials: int) -> list[int]:
@@ -33,7 +31,7 @@ class Search:
         self._points: list[np.ndarray] = []
         self._algorithms: list[Algorithm] = []
         self._first_rounds: list[int] = []
-        self._races: dict[int, int] = {}  # how many rounds of the race each finalist has finished
+        self._finalists: list[int] = []  # once their race is finished
 
     def run(
         self,
@@ -43,24 +41,18 @@ class Search:
         descriptions: dict[str, RunDescription],
         draw_seeds: Callable[[int], np.ndarray],
     ) -> None:
-        n_sampling = len(rounds) - max(round(_RACING_FRACTION * len(rounds)), 1)
-        for number, size in enumerate(rounds):
-            if number < n_sampling:
-                points = self._fit().sample_next(self._rng, size) if number else first_points
-                trials = self._register(points, number)
-            else:
-                if number == n_sampling:
-                    points = self._fit().choose_finalists(size)
-                    finalists = list(dict.fromkeys(self._register(points, number)))
-                else:
-                    finalists = self._order()[: min(max(len(finalists) // _ELIMINATION, 2), len(finalists))]
+        for number, size in enumerate(rounds, 1):
+            if number == len(rounds):
+                finalists = list(dict.fromkeys(self._register(self._fit().choose_finalists(size), number)))
                 trials = np.resize(finalists, size).tolist()
+            else:
+                points = first_points if number == 1 else self._fit().sample_next(self._rng, size)
+                trials = self._register(points, number)
             algorithms, seeds = [self._algorithms[index] for index in trials], draw_seeds(size)
             for label, board in self._boards.items():
                 for positions, outcomes in runner.run_batches(descriptions[label], algorithms, seeds):
                     board.add([trials[position] for position in positions], outcomes)
-            if number >= n_sampling:
-                self._races |= dict.fromkeys(finalists, number - n_sampling + 1)
+        self._finalists = finalists
 
     def _fit(self) -> Sampler:
         return Sampler(self._space, self._summarise())
@@ -70,7 +62,7 @@ class Search:
             if point.tobytes() not in self._indices:
                 self._algorithms.append(self._space.build(point))
                 self._points.append(point)
-                self._first_rounds.append(round_number + 1)
+                self._first_rounds.append(round_number)
                 self._indices[point.tobytes()] = len(self._points) - 1
         return [self._indices[point.tobytes()] for point in points]
 
@@ -91,10 +83,10 @@ class Search:
         return Trials(np.array(self._points), losses.mean(axis=1), counts.mean(axis=1))
 
     def _order(self) -> list[int]:
-        """Return the configurations that have run, best first. Those that raced longest come first."""
+        """Return the configurations that have run, best first. The finalists precede all others."""
         points, scores, runs = self._summarise()
-        races = np.array([self._races.get(index, 0) for index in range(len(points))])
-        return [index for index in np.lexsort((scores, -races)).tolist() if runs[index]]
+        has_raced = np.isin(np.arange(len(points)), self._finalists)
+        return [index for index in np.lexsort((scores, ~has_raced)).tolist() if runs[index]]
 
     def get_winner(self) -> Algorithm | None:
         return self._algorithms[order[0]] if self._points and (order := self._order()) else None

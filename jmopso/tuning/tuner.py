@@ -32,7 +32,7 @@ from jmopso.tuning.tuned import Tuned
 Problems = str | Problem | Sequence[str | Problem] | Mapping[str, str | Problem]
 
 _MIN_TRIALS, _MAX_RUNS = 12, 1_000_000  # a trial is one run on each problem
-_MIN_FRESH_SEEDS, _MAX_FRESH_SEEDS = 10, 30
+_MIN_FRESH_SEEDS, _MAX_FRESH_SEEDS = 10, 20
 _TRIALS_PER_FRESH_SEED = 30
 _ABLATION_SEEDS = 2  # a setting has no effect if this many runs on every problem are the same without it
 
@@ -51,13 +51,13 @@ def tune(
 ) -> Tuned:
     """Search for the settings with which an algorithm does best, and measure the gain on fresh seeds.
 
-    The search goes in up to eight rounds, each of which runs as a batch. The first samples the ranges evenly.
-    The next ones sample around the best settings so far, and the last race the best against each other. A run
-    is scored by the logarithm of its indicator, so halving it gains the same on every problem. A run with no
-    hypervolume is scored by its distance to the front, and one with no feasible point by its violation.
+    The search goes in up to six rounds, each of which runs as a batch. The first samples the ranges evenly.
+    The next ones sample around the best settings so far, and the last races the best against each other. A
+    run is scored by the logarithm of its indicator, so halving it gains the same on every problem. A run with
+    no hypervolume is scored by its distance to the front, and one with no feasible point by its violation.
 
     A setting that turns out to change no run keeps its given value. The winner and the algorithm as given
-    then run on 10 to 30 seeds that the search never saw, and are compared by the rank-sum test.
+    then run on 10 to 20 seeds that the search never saw, and are compared by the rank-sum test.
 
     Args:
         algorithm: The algorithm, built in or your own. It supplies the settings that are not tuned.

@@ -177,7 +177,7 @@ def test_ctrl_c_keeps_the_best_so_far(monkeypatch):
         tune(Guess(), RANGES, {"a": make(0.3), "b": make(0.3)}, evaluations=8, runs=400)
     partial = caught.value.result
     assert partial.algorithm.guess == pytest.approx(0.3, abs=0.05) and partial.validation.empty
-    assert partial.table["runs"].sum() == 50 and "not validated" in repr(partial)
+    assert partial.table["runs"].sum() == 68 and "not validated" in repr(partial)
 
 
 @pytest.mark.parametrize(
