@@ -267,7 +267,8 @@ def collect_algorithm_evidence(algorithm: Algorithm, problem: Problem) -> dict[s
     """
     functions = [
         value
-        for value in vars(algorithm).values()
+        for setting in vars(algorithm).values()
+        for value in (setting if isinstance(setting, tuple) else [setting])  # an optimiser is two functions
         if callable(value) and not isinstance(value, jax.tree_util.Partial)
     ]
     if type(algorithm) in BY_NAME.values() and not functions:

@@ -52,9 +52,8 @@ def encode(node: Any, arrays: list[np.ndarray]) -> Any:
     if isinstance(node, Result) and node._first_state.space.layout.host and node.x is not None:
         node = _simplify_points(node)
     if _CLASSES.get(type_name) is type(node) or (isinstance(node, tuple) and hasattr(node, "_fields")):
-        names = getattr(node, "_fields", None) or [
-            field.name for field in dataclasses.fields(node) if field.init
-        ]
+        is_tuple = isinstance(node, tuple)
+        names = node._fields if is_tuple else [field.name for field in dataclasses.fields(node) if field.init]
         tag = "class" if _CLASSES.get(type_name) is type(node) else "namedtuple"
         return {tag: type_name, "fields": {name: encode(getattr(node, name), arrays) for name in names}}
     if _CONTAINERS.get(type_name) is type(node):

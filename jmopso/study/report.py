@@ -329,6 +329,6 @@ def _find_varying_settings(cells: list[Cell]) -> list[str]:
 
 def format_setting(setting: Any) -> Any:
     """Return a setting as a table shows it: a function by its name, and a tuple of equal values as one."""
-    if isinstance(setting, tuple):
+    if isinstance(setting, tuple) and not any(map(callable, setting)):
         return setting[0] if len(set(setting)) == 1 else str(setting)
-    return fingerprint.function_name(setting) if callable(setting) else setting
+    return fingerprint.function_name(setting) if callable(setting) or isinstance(setting, tuple) else setting
