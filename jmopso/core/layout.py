@@ -165,6 +165,13 @@ class Layout:
                 return np.array([self._to_numbers(item, kind) for item in leaf])
         return np.vectorize(kind.index, otypes=[int])(np.asarray(leaf, object))
 
+    def split(self, x: jax.Array | np.ndarray) -> list[Any]:
+        """Split `(..., n_var)` positions into those of each leaf."""
+        spans = list(self._leaf_slices())
+        if has_tracer(x) and len(spans) > 1:  # the gradient of each slice would be padded to the full length
+            return jnp.split(x, [span.stop for span in spans[:-1]], axis=-1)
+        return [x[..., span] for span in spans]
+
     def unflatten(self, x: jax.Array | np.ndarray, *, cast: bool = True, labels: bool | None = None) -> Any:
         """Decode `(..., n_var)` positions as the user's pytree of values.
 
@@ -174,11 +181,11 @@ class Layout:
         """
         labels = self.host and isinstance(x, np.ndarray) if labels is None else labels
         leaves = []
-        for span, shape, dtype, kind in zip(
-            self._leaf_slices(), self.shapes, self.dtypes, self.leaf_kinds, strict=True
+        for piece, shape, dtype, kind in zip(
+            self.split(x), self.shapes, self.dtypes, self.leaf_kinds, strict=True
         ):
             numpy_dtype = dtype if self.kinds else x.dtype
-            leaf = kind.value(x[..., span], jax.dtypes.canonicalize_dtype(dtype) if cast else numpy_dtype)
+            leaf = kind.value(piece, jax.dtypes.canonicalize_dtype(dtype) if cast else numpy_dtype)
             leaf = (kind.labels[leaf] if labels and kind.options else leaf).reshape(x.shape[:-1] + shape)
             leaves.append(leaf.item() if self.kinds and not cast and not leaf.ndim else leaf)
         return self.structure.unflatten(leaves)
