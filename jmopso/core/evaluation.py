@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jmopso._jax import programs
@@ -14,13 +15,21 @@ from jmopso.core.pytree import float_dtype
 
 
 @full_precision()
-def evaluate_traced(functions: Functions, layout: Layout, points: jax.Array, key: jax.Array | None) -> Values:
+def evaluate_traced(
+    functions: Functions, layout: Layout, points: jax.Array, key: jax.Array | None, shares_noise: Any = None
+) -> Values:
     """Evaluate a JAX problem at `(n, n_var)` positions. `key` is None unless the problem is noisy."""
     x = layout.unflatten(points)
     if functions.batched:
         return _call_functions(functions, x, key)
-    keys = None if key is None else jax.random.split(key, len(points))
+    keys = None if key is None else _split_key(key, len(points), shares_noise)
     return jax.vmap(lambda x, key: _call_functions(functions, x, key))(x, keys)
+
+
+def _split_key(key: jax.Array, count: int, shares_noise: Any) -> jax.Array:
+    """Return a key for each point. They are all equal if the flag `shares_noise` is set."""
+    keys = jax.random.split(key, count)
+    return keys if shares_noise is None else keys[jnp.where(shares_noise, 0, jnp.arange(count))]
 
 
 # This is jitted so that the user's functions are traced once, however many problems and runs share them.
@@ -52,6 +61,7 @@ def host_calls(
     key: jax.Array | None,
     batches: int = 1,
     rows: np.ndarray | None = None,
+    shares_noise: bool | None = None,
 ) -> list[tuple]:
     """Plan the calls of a host function, as a list of `(rows, x, key)`.
 
@@ -60,7 +70,7 @@ def host_calls(
     """
     rows = np.arange(len(points)) if rows is None else rows
     groups: Any = np.array_split(rows, min(batches, len(rows)) or 1) if functions.batched else rows
-    keys = [None] * len(points) if key is None else jax.random.split(key, len(points))
+    keys = [None] * len(points) if key is None else _split_key(key, len(points), shares_noise)
     return [
         (group, layout.unflatten(points[group].copy(), cast=False), keys[np.min(group)])
         for group in groups

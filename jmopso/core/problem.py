@@ -100,9 +100,10 @@ class Problem:
             clipped to the bounds.
         noisy: Whether the functions are stochastic. The objectives and constraints are then also given a
             fresh JAX key, as `key=`.
-        differentiable: Whether the default algorithm may take gradients of the objectives by automatic
-            differentiation. The Jacobian of r values in n variables counts as 1 + 2 min(r, n) evaluations.
-            If JAX cannot differentiate the functions, finite differences are used. Not for host problems.
+        differentiable: Whether the default and `ParetoDescent` may take gradients of the objectives by
+            automatic differentiation. The Jacobian of r values in n variables counts as 1 + 2 min(r, n)
+            evaluations. If JAX cannot differentiate the functions, finite differences are used. Not for host
+            problems.
         host: Whether the functions are NumPy or plain Python. They are then never traced, and the search and
             its result are in float64. It needs `n_obj` or `names`.
         batched: Whether the functions take all points at once, along a leading axis. The objectives are then

@@ -24,6 +24,10 @@ class Request(NamedTuple):
         cost: The cost of those Jacobians, in evaluations.
         jacobians: The `(points, values, n_var)` Jacobians, where the values are the minimised objectives, the
             constraints and the equalities, in that order.
+        scalarisation: A function of the candidates' minimised objectives. If there is one, `jacobians` holds
+            for each candidate its gradient, and then perhaps for each that of the violation. They are 0 while
+            `cost` is 0.
+        shares_noise: A flag: whether all candidates get the same key, as common random numbers.
     """
 
     movable: Any = None
@@ -32,6 +36,8 @@ class Request(NamedTuple):
     count: Any = None
     cost: Any = None
     jacobians: Any = None
+    scalarisation: Any = None
+    shares_noise: Any = None
 
     def with_jacobian_buffers(self, x: jax.Array | np.ndarray, n_values: int) -> "Request":
         """Add arrays of the right shapes for Jacobians at `x`, with none requested yet."""

@@ -18,6 +18,7 @@ import jax
 import numpy as np
 
 from jmopso._jax import programs
+from jmopso.algorithms.base import get_request
 from jmopso.algorithms.stepping import noise_key
 from jmopso.core.evaluation import gather_values, host_calls
 from jmopso.core.functions import Values
@@ -50,6 +51,7 @@ class _StepInProgress:
     key: jax.Array | None
     done: np.ndarray
     results: list[tuple[Indices, Values]]  # a point whose call failed has no entry
+    shares_noise: bool | None = None
 
 
 class HostEvaluator(Recorder):
@@ -80,6 +82,7 @@ class HostEvaluator(Recorder):
             step.done |= earlier.done
             earlier_values = Values(*(column[step.done] for column in earlier.values))
             step.results.append((np.flatnonzero(step.done), earlier_values))
+        step.shares_noise = bool(get_request(state.memory).shares_noise) or None
         key_data: Any = np.asarray(_noise_key_data(state)) if problem.noisy else None
         with self.as_caller():  # a key that was made outside would tie the user's arrays to our device
             step.key = None if key_data is None else jax.random.wrap_key_data(key_data, impl="threefry2x32")
@@ -174,7 +177,7 @@ class HostEvaluator(Recorder):
             return
         problem, functions, executor = self.problem, self.problem.functions, self._executor
         batches = (os.cpu_count() or 1) if executor else 1
-        calls = host_calls(functions, problem.layout, step.x, step.key, batches, indices)
+        calls = host_calls(functions, problem.layout, step.x, step.key, batches, indices, step.shares_noise)
         submitted: dict[Future, Indices] = {}
         if executor:
             for group, x, key in calls:

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jmopso._jax.compiler import in_any_run
 from jmopso._jax.settings import full_precision
 from jmopso.algorithms.base import get_request
 from jmopso.algorithms.stepping import noise_key
@@ -48,7 +49,12 @@ def evaluate_request(problem: Problem, state: State) -> Answer:
         x = _project(request, problem, x, space, Draws(~state.key, ~state.step))
     if problem.repair is not None:
         x = space.snap(space.clip(apply_repair(problem, x)))
-    evaluate = functools.partial(evaluate_traced, problem.functions, problem.layout)
+    evaluate = functools.partial(
+        evaluate_traced, problem.functions, problem.layout, shares_noise=request.shares_noise
+    )
+    if request.scalarisation is not None and request.jacobians is not None:
+        values, gradients = _evaluate_with_gradients(request, evaluate, x, space, key)
+        return Answer(values, None if x is proposed else x, gradients)
     values = evaluate(x, key) if request.rows is None else _evaluate_first(evaluate, x, key, request.rows)
     jacobians = None if request.x is None else _compute_jacobians(request, evaluate, space, key)
     return Answer(values, None if x is proposed else x, jacobians)
@@ -80,6 +86,32 @@ def _project(request: Request, problem: Problem, x: jax.Array, space: Space, dra
         return x
     movable = request.movable if request.rows is None else request.movable & (indices(len(x)) < request.rows)
     return project(draws, lambda y: jnp.where(movable[:, None], constraints(y), jnp.nan), x, space)
+
+
+def _evaluate_with_gradients(
+    request: Request, evaluate: Evaluate, x: jax.Array, space: Space, key: jax.Array | None
+) -> tuple[Values, jax.Array]:
+    """Evaluate the candidates, and make one backward pass for the scalarisation and one for the violation."""
+    n_passes = len(request.jacobians)
+
+    def compute_outputs(x: jax.Array) -> tuple[tuple, Values]:
+        values = evaluate(x, key)
+        return (space.signed(values.f), values.violation)[:n_passes], values
+
+    def differentiate() -> tuple[Values, jax.Array]:
+        (f, *violation), pull_back, values = jax.vjp(compute_outputs, x, has_aux=True)
+        weights = jax.grad(lambda f: request.scalarisation(f).sum())(f)
+        seeds = [(weights, *map(jnp.zeros_like, violation))]
+        seeds += [(jnp.zeros_like(f), (each > 0).astype(f.dtype)) for each in violation]
+        return values, jnp.stack([pull_back(seed)[0] for seed in seeds])
+
+    if key is None:  # without noise, every step needs gradients
+        return differentiate()
+    return lax.cond(
+        in_any_run(request.cost > 0),
+        differentiate,
+        lambda: (evaluate(x, key), jnp.zeros_like(request.jacobians)),
+    )
 
 
 def _compute_jacobians(
