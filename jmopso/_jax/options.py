@@ -14,13 +14,14 @@ _FAST_COMPILE |= {"xla_cpu_use_fusion_emitters": False} if DROPS_BARRIERS else {
 _unsupported: set[str] = set()  # the options that this XLA has refused
 
 
-def cpu_options(splits: bool, is_light: bool = False) -> Options:
+def cpu_options(splits: bool, is_light: bool = False, is_users: bool = False) -> Options:
     """Return the options for a CPU, under which a program keeps its optimisation barriers.
 
-    With `splits`, each kernel is split between threads. With `is_light`, LLVM does not optimise.
+    With `splits`, each kernel is split between threads. With `is_light`, LLVM does not optimise. With
+    `is_users`, most of the time goes to the user's code, which gains from the passes that ours does not.
     """
     # A loop that is hoisted into one kernel runs slower, and before JAX 0.12 it cannot hold a barrier.
-    disabled_passes = ["small-while-loop-hoisting"]
+    disabled_passes = [] if is_users and not DROPS_BARRIERS else ["small-while-loop-hoisting"]
     if DROPS_BARRIERS:
         disabled_passes.append("cse_barrier_expander")
     if not splits:
@@ -28,7 +29,7 @@ def cpu_options(splits: bool, is_light: bool = False) -> Options:
     return {
         "xla_disable_hlo_passes": ",".join(disabled_passes),
         "xla_cpu_prefer_vector_width": 512,  # XLA keeps to 256 bits unless asked.
-        "xla_llvm_disable_expensive_passes": True,  # They make no step faster.
+        "xla_llvm_disable_expensive_passes": not is_users,  # They make none of our steps faster.
         **(_FAST_COMPILE if is_light else {}),
     }
 

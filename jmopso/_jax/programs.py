@@ -55,10 +55,13 @@ class Program(jit):
         splits: Whether a CPU splits each kernel between its cores.
         is_light: Whether the function runs seldom or computes little. While its arrays are small, it then
             skips LLVM's optimisation, which takes 40% of the compile time.
+        is_users: Whether most of its time goes to the user's code, such as a neural network.
     """
 
-    def __init__(self, function: Callable, splits: bool = False, is_light: bool = False) -> None:
-        self.function, self.splits, self.is_light = function, splits, is_light
+    def __init__(
+        self, function: Callable, splits: bool = False, is_light: bool = False, is_users: bool = False
+    ) -> None:
+        self.function, self.splits, self.is_light, self.is_users = function, splits, is_light, is_users
         self.__doc__ = function.__doc__
 
     @property
@@ -166,7 +169,12 @@ class _Source:
 
     @property
     def _options(self) -> Options:
-        return cpu_options(self._program.splits, self._is_light) if self._device.platform == "cpu" else {}
+        program = self._program
+        return (
+            cpu_options(program.splits, self._is_light, program.is_users)
+            if self._device.platform == "cpu"
+            else {}
+        )
 
     @functools.cached_property
     def _name(self) -> bytes | None:

@@ -4,7 +4,7 @@
 """
 
 import dataclasses
-from typing import ClassVar, Generic, Self, dataclass_transform
+from typing import Any, ClassVar, Generic, Self, dataclass_transform
 
 import jax
 import numpy as np
@@ -56,11 +56,17 @@ class SearchMethod(_Settings, Generic[Memory]):
     n_obj_range: ClassVar[tuple[int, float]] = (1, np.inf)
     seeks_all: ClassVar[bool] = False
 
-    # The next two are for built-in algorithms only.
+    # The next five are for built-in algorithms only.
     # `learn` and `propose` only call compiled programs, so they can run from Python without being traced.
     _has_phases: ClassVar[bool] = False
     # It can propose points while others are pending, so workers need not wait for a whole step.
     _is_asynchronous: ClassVar[bool] = False
+    # The budget of a run that is given none, in place of the usual number of steps.
+    _default_evaluations: ClassVar[int | None] = None
+    # The starting points are repeated or thinned to make the initial population, and none is drawn at random.
+    _reuses_start: ClassVar[bool] = False
+    # The user's functions take most of a step, and the memory is large, so only one compiled loop will do.
+    _needs_fused_steps: ClassVar[bool] = False
 
     def begin(self, x: jax.Array, space: Space, draws: Draws) -> Memory:
         """Create the algorithm's memory, before the initial population is evaluated.
@@ -173,6 +179,11 @@ class SearchMethod(_Settings, Generic[Memory]):
 
     # The remaining hooks are for built-in algorithms only.
 
+    @property
+    def _initial_size(self) -> int:
+        """The number of points in the initial population, which `begin` is given."""
+        return self.size
+
     def _move_sizes_to_budget(self, fitted: Self, budget: Budget) -> tuple[Self, Budget]:
         """Move the sizes that `fitted` chose into the budget where possible, so that they are not static."""
         return fitted, budget
@@ -196,6 +207,11 @@ def has_phases(algorithm: SearchMethod) -> bool:
     The flag is not inherited: a subclass may do anything in its methods, so they must be traced.
     """
     return vars(type(algorithm)).get("_has_phases", False)
+
+
+def list_settings(algorithm: Any) -> list[str]:
+    """Return the names of the settings of an algorithm or its class, without its private fields."""
+    return [field.name for field in dataclasses.fields(algorithm) if field.init]
 
 
 def get_archive_size(algorithm: SearchMethod) -> int:

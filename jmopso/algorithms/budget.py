@@ -45,14 +45,14 @@ class RequestedBudget(NamedTuple):
         """Adapt the algorithm to this budget and to the starting points. Return it with its `Budget`."""
         given = 0
         if start is not None:
-            given = algorithm.size if has_tracer(start.given) else int(start.given.sum())
+            given = algorithm._initial_size if has_tracer(start.given) else int(start.given.sum())
         fitted = algorithm.fitted(problem, None if self.steps else self.evaluations, given)
         budget = self.resolve(fitted, problem)
         return algorithm._move_sizes_to_budget(fitted, budget) if has_phases(algorithm) else (fitted, budget)
 
     def resolve(self, algorithm: SearchMethod, problem: Problem) -> Budget:
         """Return the `Budget` that the loop checks. It counts evaluations only if steps differ in cost."""
-        steps, evaluations = self if any(self) else (DEFAULT_STEPS, None)
+        steps, evaluations = self if any(self) else _get_default(algorithm)
         first_cost, min_mean_cost = algorithm.costs
         if steps == UNLIMITED:
             return _make_budget(UNLIMITED, UNLIMITED, horizon=DEFAULT_STEPS)
@@ -66,7 +66,7 @@ class RequestedBudget(NamedTuple):
         if evaluations < first_cost:
             raise ValueError(
                 f"evaluations={evaluations} does not pay for the first {first_cost} points: "
-                "raise it, or lower size"
+                "raise it, or lower " + ("descents" if algorithm._reuses_start else "size")
             )
         horizon = min(steps or UNLIMITED, evaluations // first_cost)
         if not min_mean_cost and problem.traits.differentiable:  # gradients make some steps cost more
@@ -76,10 +76,10 @@ class RequestedBudget(NamedTuple):
         max_steps = min(steps or UNLIMITED, math.ceil(evaluations / min_mean_cost))
         return _make_budget(max_steps, evaluations, horizon)
 
-    def count_calls(self, batch: int) -> int:
+    def count_calls(self, algorithm: SearchMethod, batch: int) -> int:
         """Return how many single evaluations the budget allows, if a step counts as `batch` of them."""
-        steps = self.steps or (UNLIMITED if self.evaluations else DEFAULT_STEPS)
-        return min(self.evaluations or UNLIMITED, steps * batch)
+        steps, evaluations = self if any(self) else _get_default(algorithm)
+        return min(evaluations or UNLIMITED, (steps or UNLIMITED) * batch)
 
     def deduct(self, spent: int, free: int, algorithm: SearchMethod, problem: Problem) -> Self | None:
         """Return the budget that is left after `spent` earlier evaluations, or None if it allows no step.
@@ -109,6 +109,11 @@ class RequestedBudget(NamedTuple):
 
 
 ONE_STEP = RequestedBudget(1, None)
+
+
+def _get_default(algorithm: SearchMethod) -> RequestedBudget:
+    evaluations = algorithm._default_evaluations
+    return RequestedBudget(None if evaluations else DEFAULT_STEPS, evaluations)
 
 
 def make_step_budget(steps: int) -> Budget:

@@ -98,7 +98,7 @@ class Algorithm(SearchMethod[Memory]):
         check_compatible(self, problem)
         tell_inputs.check_precision(problem)
         budget = make_step_budget(checks.whole_number("steps", steps))
-        start = read_start(start, problem, self.size)
+        start = read_start(start, problem, self)
         space = self._restrict_to_ask_and_tell(Space.of(problem))
         return create_state(self, checks.key_words(key), space, budget, start)
 
@@ -174,7 +174,11 @@ build_result = jax.jit(Result.of)
 def estimate_run_bytes(algorithm: Algorithm, problem: Problem) -> int:
     """Estimate how many bytes one run needs during a step."""
     n_points = algorithm.size + get_archive_size(algorithm)
-    population = _POPULATION_COPIES * n_points * (problem.n_var + problem.n_obj)
+    population = (
+        _POPULATION_COPIES
+        * (algorithm._initial_size + get_archive_size(algorithm))
+        * (problem.n_var + problem.n_obj)
+    )
     pairwise = _PAIRWISE_ARRAYS * min(n_points, DENSE) ** 2
     n_floats = population + algorithm.workspace(problem.n_var, problem.n_obj) + pairwise
     return n_floats * float_dtype().itemsize

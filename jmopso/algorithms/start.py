@@ -1,5 +1,6 @@
 """Warm starts: builds part of the initial population from a user's points, a table or an earlier result."""
 
+import contextlib
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -9,7 +10,9 @@ import numpy as np
 
 from jmopso._jax.settings import x64_mode
 from jmopso._jax.tracing import has_tracer
+from jmopso.algorithms.base import SearchMethod
 from jmopso.core.kinds import Kind
+from jmopso.core.layout import Layout
 from jmopso.core.points import Points
 from jmopso.core.problem import Problem
 from jmopso.core.result import Result
@@ -31,12 +34,12 @@ class Start(NamedTuple):
     salt: np.ndarray | jax.Array
 
 
-def read_start(start: Any, problem: Problem, size: int) -> Start | None:
-    """Validate the user's `start` argument, and convert it to `size` rows of flat positions."""
+def read_start(start: Any, problem: Problem, algorithm: SearchMethod) -> Start | None:
+    """Validate the user's `start` argument, and convert it to the flat positions of an initial population."""
     if start is None:
         return None
     xp: ModuleType = jnp if has_tracer(start) else np
-    layout, salt = problem.layout, np.zeros(4, np.uint32)
+    layout, salt, size = problem.layout, np.zeros(4, np.uint32), algorithm._initial_size
     if isinstance(start, Result):
         # A loaded result may hold a dict in place of the user's class.
         old_layout = start._first_state.space.layout
@@ -55,7 +58,9 @@ def read_start(start: Any, problem: Problem, size: int) -> Start | None:
         salt = xp.tile(xp.asarray(start._first_state.key).reshape(-1, 2)[0], 2)
     else:
         x = _read_table(start, problem, size) if hasattr(start, "iloc") else None
-        x = xp.atleast_2d(layout.flatten(start, "start", xp) if x is None else x)
+        x = xp.atleast_2d(_flatten_points(start, layout, xp) if x is None else x)
+        if algorithm._reuses_start and x.ndim == 2 and len(x) > size:
+            x = x[np.linspace(0, len(x) - 1, size).round().astype(int)]
         if x.ndim != 2 or len(x) > size:
             raise ValueError(
                 f"start has shape {x.shape}, but at most size={size} rows fit: raise size or drop rows"
@@ -65,6 +70,33 @@ def read_start(start: Any, problem: Problem, size: int) -> Start | None:
         _check_bounds(x, given, problem)
     padding = size - len(x)
     return Start(xp.pad(x, ((0, padding), (0, 0))), xp.pad(given, (0, padding)), salt)
+
+
+def _flatten_points(start: Any, layout: Layout, xp: ModuleType) -> Any:
+    """Flatten one point, points that are stacked along a leading axis, or a list of points."""
+
+    def flatten(tree: Any) -> Any:
+        try:
+            return layout.flatten(tree, "start", xp)
+        except ValueError:  # an Equinox model also has functions and flags as leaves, which are no variables
+            arrays = jax.tree.map(lambda leaf: leaf if hasattr(leaf, "shape") else None, tree)
+            with contextlib.suppress(ValueError):
+                return layout.flatten(arrays, "start", xp)
+            raise
+
+    try:
+        return flatten(start)
+    except ValueError:
+        with contextlib.suppress(ValueError):
+            if isinstance(start, list | tuple):
+                return xp.stack(list(map(flatten, start)))
+        raise
+
+
+def repeat_given(x: jax.Array, given: jax.Array) -> jax.Array:
+    """Fill all rows with the `given` ones in turn."""
+    order = jnp.argsort(~given, stable=True)
+    return x[order[jnp.arange(len(x), dtype=jnp.int32) % given.sum(dtype=jnp.int32).clip(min=1)]]
 
 
 def add_known_points(

@@ -20,7 +20,7 @@ from jmopso._jax.dry_run import dry_run
 from jmopso._jax.static import Static
 from jmopso._jax.tracing import is_tracing
 from jmopso.algorithms.base import SearchMethod, has_phases
-from jmopso.algorithms.start import Start, exclude_duplicates
+from jmopso.algorithms.start import Start, exclude_duplicates, repeat_given
 from jmopso.core.functions import Values
 from jmopso.core.layout import Layout
 from jmopso.core.points import Points
@@ -137,7 +137,9 @@ def first_state(
 ) -> State:
     """Sample the initial population and call `begin`. This is the function that `create_state` compiles."""
     algorithm = _cast_settings(algorithm, float_dtype())
-    key, seed, x, draws = _sample_population(algorithm.size, key, space, start)
+    key, seed, x, draws = _sample_population(
+        algorithm._initial_size, key, space, start, algorithm._reuses_start
+    )
     memory = _remove_weak_types(algorithm.begin(x, space, draws))
     if not isinstance(getattr(memory, "best", None), Points):
         raise TypeError(
@@ -148,7 +150,7 @@ def first_state(
 
 
 def _sample_population(
-    size: int, key: jax.Array, space: Space, start: Start | None
+    size: int, key: jax.Array, space: Space, start: Start | None, reuses_start: bool = False
 ) -> tuple[jax.Array, jax.Array, jax.Array, Draws]:
     """Sample the initial population uniformly, and put the starting points into it.
 
@@ -160,8 +162,11 @@ def _sample_population(
     x = space.at(draws.uniform((size, space.n_var)))
     if start is not None:
         given = space.clip(jnp.asarray(start.x))
-        is_used = exclude_duplicates(given, jnp.asarray(start.given) & ~jnp.isnan(start.x).any(axis=1))
-        x = jnp.where(is_used[:, None], given, x)
+        is_given = jnp.asarray(start.given) & ~jnp.isnan(start.x).any(axis=1)
+        if reuses_start:
+            x = jnp.where(is_given.any(), repeat_given(given, is_given), x)
+        else:
+            x = jnp.where(exclude_duplicates(given, is_given)[:, None], given, x)
     return key, seed, x, draws
 
 
@@ -327,11 +332,11 @@ def absorb_points(algorithm: SearchMethod, fresh: State, known: Points) -> State
 
     The `known` points should come best first. They are told in batches, each padded with empty rows.
     """
-    batch_size, state = min(algorithm.size, len(fresh.x)), fresh
+    batch_size, state = min(algorithm._initial_size, len(fresh.x)), fresh
     due: Any = np.ones_like(fresh.due) if has_phases(algorithm) else fresh.due
     for first in range(0, known.size, batch_size):
         batch = Points(*(column[first : first + batch_size] for column in known))
-        padding = Points.empty(jnp.asarray(fresh.x), fresh.space.n_obj, algorithm.size - batch.size)
+        padding = Points.empty(jnp.asarray(fresh.x), fresh.space.n_obj, algorithm._initial_size - batch.size)
         x, f, violation = map(algorithm.first_rows, batch.joined(padding))
         values = Values(fresh.space.signed(f), violation, x[:, :0], x[:, :0])
         # Only the first batch may be told at step 0, where it counts as the initial population.

@@ -71,7 +71,7 @@ def find_remainder(
         return Remainder(budget, start)
     opened, problem = recorder.ledger, recorder.problem
     spent = opened.spent // seeds
-    start, free = add_known_points(start, *opened.earlier, problem, algorithm.size)
+    start, free = add_known_points(start, *opened.earlier, problem, algorithm._initial_size)
     if (left := budget.deduct(spent, free, algorithm, problem)) is not None:
         return Remainder(left, start, spent - free)
     checks.warn(

@@ -78,10 +78,10 @@ class Search:
         # A search that resumes from a ledger must not repeat the draws of the one before.
         self._key = key ^ np.array([self.last_number, 0, 0, 0], np.uint32)
         self._random = np.random.default_rng(self._key)
-        self._start = self._choose_start(start, algorithm.size)
+        self._start = self._choose_start(start, algorithm._initial_size)
         self.algorithm, budget = requested.fit(algorithm, self._problem, self._start)
         self._batch_size = int(budget.batch or self.algorithm.costs[0])
-        self.max_calls = requested.count_calls(self._batch_size)
+        self.max_calls = requested.count_calls(algorithm, self._batch_size)
         self._budget = dataclasses.replace(budget, evaluations=np.int32(self.max_calls))
         self._begin()
 

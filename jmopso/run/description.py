@@ -87,7 +87,7 @@ class RunDescription:
             problem=problem,
             algorithm=algorithm,
             budget=budget,
-            start=read_start(start, problem, algorithm.size),
+            start=read_start(start, problem, algorithm),
             record=_read_record(record, problem, budget),
             stops=stops,
             time_limit=time_limit,

@@ -123,9 +123,10 @@ def _make_threaded_engine(plan: Plan, problem: Problem, runs: Runs, place: Calla
     """Run the seeds of a JAX problem on one device, with a thread for each core."""
     seeds, expected = runs.n, runs.series or Series(runs.n, runs.n)
     threads = 1 if jax_setting("jax_disable_jit") else min(count_cores(), expected.most_runs)
-    coordinates = plan.algorithm.size * problem.n_var
+    coordinates = plan.algorithm._initial_size * problem.n_var
     total_steps = expected.total_runs * int(plan.budget.steps)
     is_stepwise = is_builtin(plan.algorithm) and total_steps < _MIN_STEPS_TO_FUSE
+    is_stepwise &= not plan.algorithm._needs_fused_steps
     splits_kernels = threads < count_cores() and coordinates > _LARGE_POPULATION
 
     def make_blocks(count: int, width: int) -> Engine:
@@ -182,7 +183,8 @@ def _make_threaded_engine(plan: Plan, problem: Problem, runs: Runs, place: Calla
             advance=bind_plan(stepwise.advance, stepwise.make_jax_evaluator(problem), {}),
             prepare=functools.partial(stepwise.prepare, plan, problem),
         )
-    return make_single_seeds(advance=bind_plan(_compile_fused(splits_kernels), problem))
+    fused = _compile_fused(splits_kernels, plan.algorithm._needs_fused_steps)
+    return make_single_seeds(advance=bind_plan(fused, problem))
 
 
 def make_sharded_engine(
@@ -308,9 +310,9 @@ def _make_block_engine(
 
 
 @functools.cache
-def _compile_fused(splits_kernels: bool) -> programs.Program:
+def _compile_fused(splits_kernels: bool, is_users: bool) -> programs.Program:
     """Make the program that advances one seed, with the problem's functions and the step fused."""
-    return programs.Program(_advance, splits_kernels)
+    return programs.Program(_advance, splits_kernels, is_users=is_users)
 
 
 def _map_seeds(function: Callable, vectorize: bool, shared: tuple, per_seed: tuple) -> Any:

@@ -25,6 +25,7 @@ from jmopso.run.monitor import Notes
 from jmopso.run.progress import Report
 
 _SLICE_SECONDS = 0.1
+_BYTES_PER_SLICE_SECOND = 2e8  # each slice copies the state, so a very large state gets longer slices
 _MIN_SLICES_PER_BLOCK = 8  # within a time limit, so that all seeds get about equally far
 _MAX_SLICE_GROWTH = 64  # the factor by which the steps of a slice may exceed those of the one before
 _SAVE_BACKOFF = 10  # a slow save is followed by this many times its duration, up to as many intervals
@@ -69,6 +70,8 @@ class Scheduler:
         """
         engine = self._engine
         self._compile()
+        carry_bytes = sum(leaf.nbytes for leaf in jax.tree.leaves(self._get_carry(0)))
+        self._slice_seconds = max(_SLICE_SECONDS, carry_bytes / _BYTES_PER_SLICE_SECOND)
         if self._report:
             self._report([], 0)
         started = time.monotonic()
@@ -179,6 +182,9 @@ class Scheduler:
         if len(self._engine.blocks) == 1 and np.ndim(seeds):  # the only block can stay on its devices
             is_padded = len(carry.state.step) != n_seeds
             self._gathered = jax.tree.map(lambda leaf: leaf[:n_seeds], part) if is_padded else part
+            return
+        if n_seeds == 1 and not self._engine.host:  # a view spares the copy of what may be a large archive
+            self._gathered = jax.tree.map(lambda leaf: np.asarray(leaf)[None], part)
             return
         with self._lock:
             if self._gathered is None:

@@ -41,9 +41,9 @@ class SeveralJob:
         describe: Callable[[Algorithm], RunDescription],
     ) -> None:
         self._algorithms, self._n_seeds = algorithms, len(keys)
-        by_size: dict[int, dict[str, Algorithm]] = {}  # the starting points depend on the size
+        by_size: dict[tuple, dict[str, Algorithm]] = {}  # the starting points depend on this key
         for label, algorithm in algorithms.items():
-            by_size.setdefault(algorithm.size, {})[label] = algorithm
+            by_size.setdefault((algorithm._initial_size, algorithm._reuses_start), {})[label] = algorithm
         self._batches = []
         for members in by_size.values():
             first = describe(next(iter(members.values())))

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from jmopso import algorithms, problems
+from jmopso.algorithms.base import list_settings
 from jmopso.algorithms.naming import index_by_label, list_entries
 from jmopso.algorithms.protocol import Algorithm
 from jmopso.core import checks
@@ -61,7 +62,7 @@ def find_algorithm(
         if settings or not callable(found):
             raise TypeError(f"{source} must be a jmopso.Algorithm, or a solve function with no settings")
         return found
-    known = [field.name for field in dataclasses.fields(found)]
+    known = list_settings(found)
     for setting in settings:
         checks.one_of(f"setting of {source}", setting, [*known, *also])
     return found(**settings) if isinstance(found, type) else dataclasses.replace(found, **settings)

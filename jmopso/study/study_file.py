@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from jmopso.algorithms.base import list_settings
 from jmopso.algorithms.naming import index_by_label
 from jmopso.algorithms.protocol import Algorithm
 from jmopso.core import checks
@@ -94,7 +95,7 @@ def expand_grid(label: str, algorithm: Algorithm, grid: Any) -> list[tuple[str, 
         return [(label, algorithm)]
     check_cell_count(math.prod(map(len, grid.values())))
     for setting in grid:
-        checks.one_of(f"setting of {label}", setting, (field.name for field in dataclasses.fields(algorithm)))
+        checks.one_of(f"setting of {label}", setting, list_settings(algorithm))
     combinations = (dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values()))
     return [
         (make_label(label, settings), dataclasses.replace(algorithm, **settings)) for settings in combinations

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jmopso._jax.settings import x64_mode
+from jmopso.algorithms.base import list_settings
 from jmopso.algorithms.protocol import Algorithm
 from jmopso.core import checks
 from jmopso.core.problem import Problem
@@ -38,7 +39,7 @@ class SettingSpace:
             raise TypeError(
                 f'settings must be a dict of variables, such as {{"inertia": Real(0, 1)}}, not {settings!r}'
             )
-        known = [field.name for field in dataclasses.fields(algorithm)]
+        known = list_settings(algorithm)
         self.names = [
             checks.one_of(f"setting of {type(algorithm).__name__}", name, known) for name in settings
         ]
