@@ -33,6 +33,7 @@ from jmopso.algorithms.frpso import FRPSO
 from jmopso.algorithms.moead import MOEAD
 from jmopso.algorithms.nsga2 import NSGA2
 from jmopso.algorithms.nsga3 import NSGA3
+from jmopso.algorithms.pareto_descent import ParetoDescent
 from jmopso.algorithms.protocol import Algorithm
 from jmopso.algorithms.pso import PSO
 from jmopso.algorithms.smpso import SMPSO
@@ -81,6 +82,7 @@ __all__ = [
     "DiversityMOPSO",
     "Hypervolume",
     "Integer",
+    "ParetoDescent",
     "Permutation",
     "Problem",
     "Real",

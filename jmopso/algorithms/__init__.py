@@ -4,12 +4,15 @@ from jmopso.algorithms.adaptive import memory
 from jmopso.algorithms.adaptive_mopso import AdaptiveMOPSO
 from jmopso.algorithms.archive_mopso import ArchiveMOPSO, ArchiveSwarm
 from jmopso.algorithms.cmopso import CMOPSO, Competitors
+from jmopso.algorithms.descent.archive import Measurements
+from jmopso.algorithms.descent.tchebycheff import Tchebycheff
 from jmopso.algorithms.diversity_mopso import DiversityMOPSO, DiversitySwarm
 from jmopso.algorithms.fpo import FPO, FPOMOPSO, PredatorArchiveSwarm, PredatorSwarm
 from jmopso.algorithms.frpso import FRPSO, FissionSwarm
 from jmopso.algorithms.moead import MOEAD, Subproblems
 from jmopso.algorithms.nsga2 import NSGA2, Population
 from jmopso.algorithms.nsga3 import NSGA3, Niches
+from jmopso.algorithms.pareto_descent import Descents, DescentSwarm, ParetoDescent
 from jmopso.algorithms.protocol import Algorithm
 from jmopso.algorithms.pso import PSO, Swarm
 from jmopso.algorithms.smpso import SMPSO
@@ -31,6 +34,7 @@ BY_NAME: dict[str, type[Algorithm]] = {
     "pso": PSO,
     "fpo": FPO,
     "frpso": FRPSO,
+    "pareto-descent": ParetoDescent,
 }
 
 # The classes of the algorithms' memories. A saved memory is loaded as its class if its fields still match, so
@@ -49,6 +53,7 @@ MEMORIES = (
     FissionSwarm,
     Niches,
     Competitors,
+    *(DescentSwarm, Descents, Measurements, Tchebycheff),
 )
 
 
