@@ -18,7 +18,7 @@ class Command(NamedTuple):
         return getattr(importlib.import_module(f"benchmarks.{module}"), name)
 
 
-SPEED, QUALITY, TUNING = "performance.md", "quality.md", "tuning.md"
+SPEED, QUALITY, TUNING, NETWORKS = "performance.md", "quality.md", "tuning.md", "networks.md"
 
 # Each key is the table's marker in its page.
 TABLES = {
@@ -42,6 +42,10 @@ TABLES = {
     "anatomy": Command("speed.step_profile.measure_anatomy", "Where a step's time goes", SPEED),
     "batches": Command("quality.tuning.measure_batches", "Settings by seeds, and the time of tune", TUNING),
     "tuners": Command("quality.tuning.measure_tuners", "tune beside TPE and random search", TUNING),
+    "networks": Command("quality.networks.measure_networks", "ParetoDescent beside Adam by hand", NETWORKS),
+    "million": Command(
+        "quality.networks.measure_million", "ParetoDescent on up to a million weights", NETWORKS
+    ),
     "unseen": Command("quality.applied.measure_unseen", "Held-out applied models", QUALITY),
     "applied": Command("quality.applied.measure_applied", "Applied models", QUALITY),
     "real": Command("quality.applied.measure_real", "Problems with exact fronts", QUALITY),
