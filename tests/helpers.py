@@ -44,7 +44,10 @@ def over(*classes, quick=None):
 every_algorithm = over(*BY_NAME.values())
 # For a test that compiles programs of its own.
 every_algorithm_mostly_slow = over(*BY_NAME.values(), quick=jmopso.SMPSO)
-front_finders = over(*(c for c in BY_NAME.values() if c not in (*SINGLE_OBJECTIVE, jmopso.FRPSO)))
+# For a test that needs discrete variables, or steps of `size` points.
+POPULATIONS = [cls for cls in BY_NAME.values() if cls is not jmopso.ParetoDescent]
+every_population, every_population_mostly_slow = over(*POPULATIONS), over(*POPULATIONS, quick=jmopso.SMPSO)
+front_finders = over(*(c for c in POPULATIONS if c not in (*SINGLE_OBJECTIVE, jmopso.FRPSO)))
 
 
 def n_obj(algorithm):

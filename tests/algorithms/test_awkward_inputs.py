@@ -15,6 +15,8 @@ from tests.helpers import (
     by_hand,
     every_algorithm,
     every_algorithm_mostly_slow,
+    every_population,
+    every_population_mostly_slow,
     flexible,
     front_finders,
     n_obj,
@@ -49,7 +51,7 @@ def test_an_objective_that_fails_in_half_the_box(algorithm, failure):
     assert n_obj(algorithm) == 1 or indicators.hypervolume(f, [1, 1]) > 0.3  # of 0.375
 
 
-@every_algorithm
+@every_population
 def test_the_lowest_violation_wins_and_nan_is_a_failure(algorithm):
     problem = flexible(algorithm)
     for values, expected in (([np.nan, 0.5, -1], 0), ([np.nan, 0.5, np.nan], 0.5)):
@@ -101,7 +103,7 @@ def test_a_fixed_variable_and_bounds_typed_as_ints(algorithm):
 
 
 @pytest.mark.slow
-@every_algorithm
+@every_population
 def test_integer_variables(algorithm):
     problem = flexible(algorithm, upper=(1, 3), options={"integer": [False, True]})
     state, asked = by_hand(algorithm, problem, 15)
@@ -110,7 +112,7 @@ def test_integer_variables(algorithm):
     np.testing.assert_allclose(np.bincount(first[:, 1].astype(int)) / len(first), 0.25, atol=0.035)
 
 
-@every_algorithm_mostly_slow
+@every_population_mostly_slow
 def test_invalid_starting_points_are_refused(algorithm):
     problem = flexible(algorithm, bowl=0)
     for row, message in (([0.5, 1.5], r"row 1 has x\[1\] = 1.5"), ([np.nan, 0.5], r"row 1 has x\[0\] = nan")):
@@ -120,7 +122,7 @@ def test_invalid_starting_points_are_refused(algorithm):
         jmopso.minimize(problem, algorithm, start=np.zeros((SIZE + 1, 2)))
 
 
-@every_algorithm_mostly_slow
+@every_population_mostly_slow
 def test_starting_points_join_the_initial_population(algorithm):
     problem = flexible(algorithm, bowl=0)
     x, state = algorithm.ask(algorithm.init(0, problem, start=[[0.25, 0.5]]))
@@ -146,7 +148,7 @@ def test_a_huge_inertia(algorithm):
     assert not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(state))
 
 
-@every_algorithm_mostly_slow
+@every_population_mostly_slow
 @pytest.mark.parametrize(
     "size", [1, 2, pytest.param(3, marks=pytest.mark.slow), pytest.param(7, marks=pytest.mark.slow)]
 )
@@ -185,7 +187,7 @@ def test_the_budget_is_never_exceeded(algorithm):
         jmopso.minimize(flexible(algorithm), algorithm, evaluations=5)
 
 
-@every_algorithm_mostly_slow
+@every_population_mostly_slow
 def test_many_features_work_together(algorithm):
     """One run combines pytree variables, integers, noise, repair, maximising, a record and a stop rule."""
     count = n_obj(algorithm)

@@ -18,6 +18,7 @@ from tests.helpers import (
     by_hand,
     every_algorithm,
     every_algorithm_mostly_slow,
+    every_population,
     flexible,
     n_obj,
 )
@@ -45,7 +46,7 @@ def test_a_step_agrees_eager_jitted_and_vmapped(algorithm):
     assert_close(jax.vmap(lambda state: one_step(algorithm, problem, state))(stacked), both)
 
 
-@every_algorithm
+@every_population
 def test_ask_and_tell_equals_minimize(algorithm):
     problem = flexible(algorithm, constraint=(-1, -1, 0.5))
     if isinstance(algorithm, jmopso.AdaptiveMOPSO):  # in minimize it can also call the constraints

@@ -128,7 +128,10 @@ def test_every_archive_swarm_takes_a_leader_function(cls):
 
 
 def test_the_published_algorithms_use_only_public_parts():
-    published = set(BY_NAME.values()) - {jmopso.AdaptiveMOPSO}  # its internals must stay free to change
+    published = set(BY_NAME.values()) - {
+        jmopso.AdaptiveMOPSO,
+        jmopso.ParetoDescent,
+    }  # ours stay free to change
     manual = (ROOT / "docs" / "extending.md").read_text(encoding="utf-8")
     for module in {importlib.import_module(cls.__module__) for cls in published}:
         parts = {}

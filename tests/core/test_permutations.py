@@ -8,7 +8,7 @@ import pytest
 
 import jmopso
 from jmopso import Binary, Permutation, Problem, Real
-from tests.helpers import SIZE, assert_same, every_algorithm, n_obj, over
+from tests.helpers import SIZE, assert_same, every_population, n_obj, over
 
 MIXED = {"jobs": Permutation(7), "on": Binary(2), "speed": Real(0, 1), "stops": Permutation(3)}
 SWARM = jmopso.DiversityMOPSO(size=SIZE)
@@ -37,7 +37,7 @@ def host_problem(seen, n=5):
 
 
 @pytest.mark.slow
-@every_algorithm
+@every_population
 def test_every_point_that_is_evaluated_is_a_permutation(algorithm):
     seen = []
 

@@ -9,7 +9,7 @@ import pytest
 
 import jmopso
 from jmopso import Binary, Choice, Integer, Problem, Real
-from tests.helpers import every_algorithm_mostly_slow, n_obj
+from tests.helpers import every_population_mostly_slow, n_obj
 
 SWARM = jmopso.DiversityMOPSO(size=20)
 UNITS = ["relu", "=tanh", "007", None]
@@ -42,7 +42,7 @@ def summed(x):
 HOSTED = Problem(train, variables=MIXED, names=["error", "seconds"], host=True)
 
 
-@every_algorithm_mostly_slow
+@every_population_mostly_slow
 def test_every_algorithm_takes_every_kind(algorithm):
     problem = Problem(traced if n_obj(algorithm) == 2 else summed, variables=MIXED)
     x, f = jmopso.minimize(problem, algorithm, steps=3).front()

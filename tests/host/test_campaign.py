@@ -9,7 +9,7 @@ import pytest
 
 import jmopso
 from jmopso import Campaign, Problem
-from tests.helpers import SIZE, assert_close, every_algorithm, n_obj
+from tests.helpers import SIZE, assert_close, every_population, n_obj
 
 pytestmark = pytest.mark.xdist_group("campaign")
 BOX = Problem(None, [0, 0, 0], 1, n_obj=2, host=True)
@@ -66,7 +66,7 @@ def test_a_trial_that_never_comes_back_holds_nothing_up():
 
 
 @pytest.mark.slow
-@every_algorithm
+@every_population
 def test_a_generation_is_told_as_it_completes(algorithm):
     def function(x):
         return bowl(x)[: n_obj(algorithm)]
