@@ -31,7 +31,7 @@ _NOT_TRACEABLE = (
     jax.errors.TracerIntegerConversionError,
 )
 # An algorithm reserves room for this many constraints and equalities, until a call reveals their numbers.
-_RESERVED_CONSTRAINTS, _RESERVED_EQUALITIES = 256, 64
+RESERVED_CONSTRAINTS, RESERVED_EQUALITIES = 256, 64
 # The functions are traced on a batch whose size is unlike any likely `n_obj`, so that swapped axes show.
 _TRIAL_BATCH = 17
 
@@ -49,6 +49,7 @@ class Traits:
         has_free_constraints: Whether the constraints and equalities are differentiable JAX functions of their
             own, without noise. Calling them then costs no evaluation.
         is_host: Whether it is a host problem, whose run is never traced.
+        n_focus: How many of the `n_constraints`, which come first, stand for a run's `focus`.
     """
 
     noisy: bool = False
@@ -57,6 +58,7 @@ class Traits:
     n_equalities: int = 0
     has_free_constraints: bool = field(default=False, repr=False)
     is_host: bool = field(default=False, repr=False)
+    n_focus: int = field(default=0, repr=False)
 
 
 @register
@@ -357,8 +359,8 @@ class Problem:
                 raise ValueError(
                     "give n_obj or names: it cannot be found out with host=True or objectives=None"
                 )
-            n_constraints = _RESERVED_CONSTRAINTS if self.constraints else 0
-            n_equalities = _RESERVED_EQUALITIES if self.equalities else 0
+            n_constraints = RESERVED_CONSTRAINTS if self.constraints else 0
+            n_equalities = RESERVED_EQUALITIES if self.equalities else 0
             return declared, n_constraints, n_equalities
         n_points = _TRIAL_BATCH + (self.n_var == _TRIAL_BATCH)  # It must differ from `n_var` too.
         points = jax.ShapeDtypeStruct((n_points, self.n_var), float_dtype())

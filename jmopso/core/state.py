@@ -34,6 +34,16 @@ class Budget:
     batch: Any = None
     sample: Any = None
 
+    def measure_progress(self, step: jax.Array, evaluations: jax.Array, dtype: Any) -> jax.Array:
+        """Return `State.progress` for these counts."""
+        is_endless = self.steps == UNLIMITED
+        by_steps = step.astype(dtype) / jnp.where(is_endless, self.horizon, self.steps).astype(dtype)
+        by_evaluations = evaluations.astype(dtype) / self.evaluations.astype(dtype)
+        by_evaluations = jnp.where(self.evaluations < UNLIMITED, by_evaluations, 0)
+        return jnp.where(
+            is_endless, by_steps - jnp.floor(by_steps), jnp.maximum(by_steps, by_evaluations).clip(max=1)
+        )
+
 
 class Context(NamedTuple):
     """What an algorithm may use within a step, as `state.context`. It is not kept between steps.
@@ -91,6 +101,8 @@ class State(Generic[Memory]):
     seeks_all: bool = field(metadata=STATIC)
     context: Any = None
     seed: Any = None  # the last word of the key that the run was given
+    focus: Any = None  # a `Focus`, if the run has one
+    constraint_log: Any = None  # a `ConstraintLog`, if the problem has constraints
 
     @property
     def progress(self) -> jax.Array:
@@ -98,14 +110,7 @@ class State(Generic[Memory]):
 
         With no limit on the steps, it returns to 0 after each horizon, so that schedules repeat.
         """
-        dtype, budget = self.space.lower.dtype, self.budget
-        is_endless = budget.steps == UNLIMITED
-        by_steps = self.step.astype(dtype) / jnp.where(is_endless, budget.horizon, budget.steps).astype(dtype)
-        by_evaluations = self.evaluations.astype(dtype) / budget.evaluations.astype(dtype)
-        by_evaluations = jnp.where(budget.evaluations < UNLIMITED, by_evaluations, 0)
-        return jnp.where(
-            is_endless, by_steps - jnp.floor(by_steps), jnp.maximum(by_steps, by_evaluations).clip(max=1)
-        )
+        return self.budget.measure_progress(self.step, self.evaluations, self.space.lower.dtype)
 
     def __repr__(self) -> str:
         return f"State(step={self.step})"
