@@ -15,7 +15,7 @@ from jmopso.algorithms.descent.updates import Optimizer, read_optimizer
 from jmopso.algorithms.protocol import Algorithm
 from jmopso.core.layout import Layout
 from jmopso.core.points import Points, constrained_argmin, safe_divisor
-from jmopso.core.problem import Problem
+from jmopso.core.problem import Problem, Traits
 from jmopso.core.pytree import STATIC, replace_unchecked
 from jmopso.core.request import Request
 from jmopso.core.space import Space
@@ -56,6 +56,10 @@ class DescentSwarm(NamedTuple):
     leg: jax.Array  # of the descents' tours, or -1 while the archive is measured
     measurements: Measurements | None
     due: jax.Array
+
+    def constraint_values(self, traits: Traits) -> jax.Array | None:
+        """Return the constraint values at the best points, if they were measured afresh."""
+        return self.measurements and self.measurements.average_constraints(self.best.f.shape[-1])
 
 
 class ParetoDescent(Algorithm[DescentSwarm]):
@@ -142,7 +146,9 @@ class ParetoDescent(Algorithm[DescentSwarm]):
             jacobians = jnp.zeros((self._passes, self.descents, space.n_var), x.dtype)
             request = request._replace(jacobians=jacobians, cost=jnp.int32(self._gradient_cost))
         measurements = (
-            Measurements.empty(best, traits.n_constraints + traits.n_equalities) if traits.noisy else None
+            Measurements.empty(best, traits.n_constraints - traits.n_focus + traits.n_equalities)
+            if traits.noisy
+            else None
         )
         due = jnp.arange(self._rows) < self.descents
         return DescentSwarm(
@@ -255,7 +261,7 @@ class ParetoDescent(Algorithm[DescentSwarm]):
     def fitted(self, problem: Problem, evaluations: int | None, given: int) -> Self:
         """Use gradients if the problem has them."""
         _check_continuous(problem.layout)
-        passes = problem.traits.differentiable * (1 + problem.constrained)
+        passes = problem.traits.differentiable * (1 + bool(problem.constrained or problem.traits.n_focus))
         return replace_unchecked(self, _passes=passes, _is_noisy=problem.noisy)
 
     @property

@@ -11,6 +11,7 @@ import numpy as np
 from jmopso._jax.settings import x64_mode
 from jmopso._jax.tracing import has_tracer
 from jmopso.algorithms.base import SearchMethod
+from jmopso.core.focus import prefer_focus
 from jmopso.core.kinds import Kind
 from jmopso.core.layout import Layout
 from jmopso.core.points import Points
@@ -100,7 +101,12 @@ def repeat_given(x: jax.Array, given: jax.Array) -> jax.Array:
 
 
 def add_known_points(
-    start: Start | None, x: np.ndarray, values: tuple[np.ndarray, np.ndarray], problem: Problem, size: int
+    start: Start | None,
+    x: np.ndarray,
+    values: tuple[np.ndarray, np.ndarray],
+    problem: Problem,
+    size: int,
+    focus: np.ndarray | None,
 ) -> tuple[Start | None, int]:
     """Fill the free rows of `start` with the best of some evaluated points, and count the points added.
 
@@ -109,18 +115,22 @@ def add_known_points(
     if not len(x):
         return start, 0
     given, salt = (x[:0], np.zeros(4, np.uint32)) if start is None else (start.x[start.given], start.salt)
-    known = select_best_known(x, values, problem, size - len(given))
+    known = select_best_known(x, values, problem, size - len(given), focus)
     both = np.concatenate([given, known.x])
     padded = np.pad(both, ((0, size - len(both)), (0, 0)))
     return Start(padded, np.arange(size) < len(both), salt ^ np.uint32(len(x))), known.size
 
 
 def select_best_known(
-    x: np.ndarray, values: tuple[np.ndarray, np.ndarray], problem: Problem, count: int
+    x: np.ndarray,
+    values: tuple[np.ndarray, np.ndarray],
+    problem: Problem,
+    count: int,
+    focus: np.ndarray | None,
 ) -> Points:
     """Select at most `count` distinct points from evaluated ones, and negate their maximised objectives."""
     f, violation = values[0] * np.where(problem.maximize, -1, 1), values[1]
-    rows = select_best_indices(x, f, violation, count)
+    rows = select_best_indices(x, f, prefer_focus(f, violation, focus), count)
     columns: list[Any] = [x[rows], f[rows], violation[rows]]
     return Points(*columns)
 
@@ -181,6 +191,8 @@ def _select_from_result(
     """
     f = result._first_state.space.signed(jnp.reshape(result.f, (len(x), -1)))
     violation = jnp.ravel(result.violation)
+    if result.removed is not None:
+        violation = jnp.where(jnp.ravel(result.removed), jnp.inf, violation)
     rows = xp.asarray(_select_by_crowding(f, violation, size) if len(x) > size else np.arange(len(x)))
     return x[rows], xp.asarray(violation)[rows] < np.inf
 

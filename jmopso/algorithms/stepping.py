@@ -19,8 +19,10 @@ from jmopso._jax.compiler import one_kernel
 from jmopso._jax.dry_run import dry_run
 from jmopso._jax.static import Static
 from jmopso._jax.tracing import is_tracing
-from jmopso.algorithms.base import SearchMethod, has_phases
+from jmopso.algorithms.base import SearchMethod, get_request, has_phases
 from jmopso.algorithms.start import Start, exclude_duplicates, repeat_given
+from jmopso.core.constraint_log import ConstraintLog, follow_points, update_sizes
+from jmopso.core.focus import Focus
 from jmopso.core.functions import Values
 from jmopso.core.layout import Layout
 from jmopso.core.points import Points
@@ -37,11 +39,16 @@ Counters = tuple[jax.Array, jax.Array, jax.Array]  # a state's `step`, `evaluati
 
 
 def create_state(
-    algorithm: SearchMethod, key: jax.Array | np.ndarray, space: Space, budget: Budget, start: Start | None
+    algorithm: SearchMethod,
+    key: jax.Array | np.ndarray,
+    space: Space,
+    budget: Budget,
+    start: Start | None,
+    focus: Focus | None = None,
 ) -> State:
     """Create the state whose first proposal is the initial population, with all its arrays on the device."""
-    state = create_unplaced_state(algorithm, key, space, budget, start)
-    if not has_phases(algorithm):
+    state = replace_unchecked(create_unplaced_state(algorithm, key, space, budget, start), focus=focus)
+    if not has_phases(algorithm) and focus is None:
         return state
     if is_tracing():
         return jax.tree.map(jnp.asarray, state)
@@ -77,11 +84,54 @@ def step(
 
     That flag is None for an algorithm with phases, for which calling `is_spent` costs nothing extra.
     """
+    if state.focus is not None:
+        state, answer = apply_focus(state, answer)
     if has_phases(algorithm):
         return _step_in_phases(algorithm, state, answer), None
     problem = None if is_builtin(algorithm) else problem
     after, is_budget_spent = _next_state(algorithm, strip_names(algorithm, state), answer, problem)
     return _copy_names(state.space, after), is_budget_spent
+
+
+def observe_values(state: State, values: Values, is_valid: np.ndarray) -> tuple[State, Values]:
+    """Let the focus and the log of constraints see values that belong to no step, and return them as seen."""
+    if state.focus is not None:
+        observed, answer = apply_focus(replace_unchecked(state, due=is_valid), Answer(values))
+        state, values = replace_unchecked(state, focus=observed.focus), answer.values
+    if (log := state.constraint_log) is not None:
+        sizes = _update_sizes(log.sizes, values, Static(state.space.traits), is_valid)
+        state = replace_unchecked(state, constraint_log=log._replace(sizes=sizes))
+    return state, values
+
+
+@programs.light_program
+def _update_sizes(sizes: jax.Array, values: Values, traits: Static, is_valid: jax.Array) -> jax.Array:
+    return update_sizes(sizes, _join_constraints(values, traits.value), is_valid)
+
+
+def apply_focus(state: State, answer: Answer) -> tuple[State, Answer]:
+    """Let the state's focus learn from an answer, and return the answer as the algorithm must see it."""
+    space, budget = state.space, replace_unchecked(state.budget, batch=None, sample=None)
+    unread = dict.fromkeys(("active", "key", "failures", "space", "x", "memory", "seed", "constraint_log"))
+    # Only the default's Jacobians have a row for each constraint.
+    jacobians = answer.jacobians if get_request(state.memory).x is not None else None
+    focus, values, extended = _apply_focus(
+        replace_unchecked(state, budget=budget, **unread), Static(space.maximize), answer.values, jacobians
+    )
+    return replace_unchecked(state, focus=focus), Answer(
+        values, answer.x, answer.jacobians if extended is None else extended
+    )
+
+
+@programs.light_program
+def _apply_focus(
+    state: State, maximize: Static, values: Values, jacobians: jax.Array | None
+) -> tuple[Focus, Values, jax.Array | None]:
+    f = values.f * np.where(maximize.value, -1, 1).astype(values.f.dtype)[None, :]
+    focus = state.focus.observe(
+        f, values.violation, state.due, state.budget.measure_progress(state.step, state.evaluations, f.dtype)
+    )
+    return focus, focus.apply(f, values), None if jacobians is None else focus.extend_jacobians(jacobians)
 
 
 def _step_in_phases(algorithm: SearchMethod, state: State, answer: Answer) -> State:
@@ -202,6 +252,7 @@ def _assemble_state(
         memory=memory,
         seeks_all=algorithm.seeks_all,
         seed=seed,
+        constraint_log=ConstraintLog.begin(space.traits, memory, x.dtype),
     )
 
 
@@ -256,7 +307,28 @@ def learn_and_propose(
         raise TypeError(f"{name}.propose must return a pair: the next positions, and the memory")
     x = _check_same_form(state.x, proposal[0], f"{name}.propose", "x")
     memory = _check_same_form(memory, proposal[1], f"{name}.propose", "memory")
-    return dataclasses.replace(state, memory=memory, context=None), x
+    log = state.constraint_log
+    if log is not None and log.values is not None:
+        values = _join_constraints(answer.values, traits)
+        log = log._replace(values=follow_points(log.values, state.memory.best, new, values, memory.best))
+    return dataclasses.replace(state, memory=memory, context=None, constraint_log=log), x
+
+
+def _join_constraints(values: Values, traits: Traits) -> jax.Array:
+    """Return the problem's own constraints and equalities side by side, or NaN if none was reported."""
+    parts = (
+        (values.constraints[:, traits.n_focus :], traits.n_constraints - traits.n_focus),
+        (values.equalities, traits.n_equalities),
+    )
+    padded = [
+        jnp.pad(
+            part[:, :width],
+            ((0, 0), (0, max(width - part.shape[1], 0))),
+            constant_values=0 if part.shape[1] else jnp.nan,
+        )
+        for part, width in parts
+    ]
+    return jnp.concatenate(padded, axis=1)
 
 
 def _record_answer(
@@ -284,11 +356,19 @@ def _record_answer(
     extra_cost = None if isinstance(own, int) and not own else own
 
     counters = state.step, state.evaluations, state.failures
-    (step, evaluations, failures), new = _count_and_clean(
-        counters, f, violation, Static(space.maximize), due, moved, extra_cost
+    log = state.constraint_log
+    logged = log and (log.sizes, answer.values._replace(f=None, violation=None), Static(space.traits))
+    (step, evaluations, failures), new, sizes = _count_and_clean(
+        counters, f, violation, Static(space.maximize), due, moved, extra_cost, logged
     )
     state = replace_unchecked(
-        state, step=step, evaluations=evaluations, failures=failures, active=state.due, memory=memory
+        state,
+        constraint_log=log and log._replace(sizes=sizes),
+        step=step,
+        evaluations=evaluations,
+        failures=failures,
+        active=state.due,
+        memory=memory,
     )
     return state, new if moved else new._replace(x=state.x)
 
@@ -303,11 +383,13 @@ def _count_and_clean(
     due: jax.Array | None,
     moved: tuple[jax.Array, jax.Array, Space] | None,
     extra_cost: jax.Array | None,
-) -> tuple[Counters, Points]:
+    logged: tuple[jax.Array, Values, Static] | None,
+) -> tuple[Counters, Points, jax.Array | None]:
     """Advance the counters, and return the new points with minimised objectives and failures marked.
 
     `due` is None if every row was evaluated. `moved` holds the proposed positions, the evaluated ones and the
-    space, if those positions may differ. Without it, the `x` of the returned points is None.
+    space, if those positions may differ. Without it, the `x` of the returned points is None. `logged` holds
+    the constraints' typical sizes, their new values and the traits, and the sizes are returned updated.
     """
     (step, evaluations, failures), x = counters, None
     if moved:
@@ -324,7 +406,12 @@ def _count_and_clean(
         # Until an evaluation succeeds, the extra ones count as failures, so that the two counters stay equal.
         all_failed = (failures == evaluations) & ~new.finite.any()
         spent, failed = spent + extra_cost, failed + jnp.where(all_failed, extra_cost, 0)
-    return (step + 1, evaluations + spent, failures + failed), new
+    sizes = (
+        None
+        if logged is None
+        else update_sizes(logged[0], _join_constraints(logged[1], logged[2].value), new.finite)
+    )
+    return (step + 1, evaluations + spent, failures + failed), new, sizes
 
 
 def absorb_points(algorithm: SearchMethod, fresh: State, known: Points) -> State:

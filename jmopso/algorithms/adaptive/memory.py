@@ -22,6 +22,7 @@ from jmopso.algorithms.adaptive.rounds import Round, max_restored, max_searches
 from jmopso.algorithms.adaptive.schedule import Allocation, Schedule, Sizes
 from jmopso.algorithms.adaptive.variation import Adaptation
 from jmopso.core.points import Points
+from jmopso.core.problem import Traits
 from jmopso.core.request import Request
 from jmopso.core.space import Space
 from jmopso.numerics.sqp import n_reals
@@ -75,6 +76,17 @@ class SearchState(NamedTuple):
     discrete: discrete.DiscreteMemory | None
     resampling: resampling.Resampling | None
     pending: Pending | None = None
+
+    def constraint_values(self, traits: Traits) -> jax.Array:
+        """Return the problem's own constraints and equalities at the best points, without the padding."""
+        values: Any = self.population.members.values
+        first_equality = traits.n_constraints + -traits.n_constraints % padding.PADDING
+        return values[
+            ...,
+            np.r_[
+                traits.n_focus : traits.n_constraints, first_equality : first_equality + traits.n_equalities
+            ],
+        ]
 
     @property
     def best(self) -> Points:

@@ -40,13 +40,13 @@ def _strip_static_fields(
     constraints, equalities = (
         count + -count % PADDING for count in (traits.n_constraints, traits.n_equalities)
     )
-    padded = dataclasses.replace(traits, n_constraints=constraints, n_equalities=equalities)
+    padded = dataclasses.replace(traits, n_constraints=constraints, n_equalities=equalities, n_focus=0)
     return layout.strip_for_search(), (False,) * n_obj, padded
 
 
 def _strip_space_but_counts(space: Space) -> Space:
     """Return `strip_space(space)` with the problem's true numbers of constraints."""
-    return replace_unchecked(strip_space(space), traits=space.traits)
+    return replace_unchecked(strip_space(space), traits=replace_unchecked(space.traits, n_focus=0))
 
 
 def strip_state(state: State) -> State:
@@ -54,7 +54,7 @@ def strip_state(state: State) -> State:
     budget = state.budget
     if budget.batch is not None:
         budget = replace_unchecked(budget, batch=None, sample=None)
-    unread = dict.fromkeys(("active", "x", "due", "memory", "context", "seed"))
+    unread = dict.fromkeys(("active", "x", "due", "memory", "context", "seed", "focus", "constraint_log"))
     return replace_unchecked(state, space=strip_space(state.space), budget=budget, **unread)
 
 

@@ -61,9 +61,12 @@ class Measurements(NamedTuple):
         return (self.cursor + jnp.arange(count, dtype=jnp.int32)) % len(self.sums)
 
     def add(self, state: State, new: Points) -> "Measurements":
-        context = state.context
-        rest = new.violation - total_violation(context.constraints, context.equalities, state.space.tolerance)
-        rows = jnp.column_stack([jnp.ones_like(rest), rest, new.f, context.constraints, context.equalities])
+        constraints, equalities = (
+            state.context.constraints[:, state.space.traits.n_focus :],
+            state.context.equalities,
+        )
+        rest = new.violation - total_violation(constraints, equalities, state.space.tolerance)
+        rows = jnp.column_stack([jnp.ones_like(rest), rest, new.f, constraints, equalities])
         sums = self.sums.at[self.list_slots(new.size)].add(jnp.where(new.finite[:, None], rows, 0))
         return Measurements(sums, (self.cursor + new.size) % len(sums))
 
@@ -72,13 +75,18 @@ class Measurements(NamedTuple):
         n_obj, space = state.space.n_obj, state.space
         count, rest, f, constraints, equalities = jnp.split(
             self.sums / self.sums[:, :1].clip(min=1),
-            [1, 2, 2 + n_obj, 2 + n_obj + space.traits.n_constraints],
+            [1, 2, 2 + n_obj, 2 + n_obj + space.traits.n_constraints - space.traits.n_focus],
             axis=1,
         )
         violation = total_violation(constraints, equalities, space.tolerance)
         violation = jnp.where(rest[:, 0] > _ROUNDING, rest[:, 0] + violation, violation)
+        violation = violation if state.focus is None else state.focus.encode(f, violation)
         return Points(
             archive.x,
             jnp.where(count > 0, f, archive.f),
             jnp.where(count[:, 0] > 0, violation, archive.violation),
         )
+
+    def average_constraints(self, n_obj: int) -> jax.Array:
+        """Return each point's mean constraints and equalities, which are NaN until it is measured."""
+        return self.sums[..., 2 + n_obj :] / self.sums[..., :1]
