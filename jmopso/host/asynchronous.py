@@ -21,6 +21,8 @@ from jmopso.algorithms.base import has_phases
 from jmopso.algorithms.budget import RequestedBudget
 from jmopso.algorithms.protocol import Algorithm
 from jmopso.algorithms.start import Start, select_best_indices
+from jmopso.core.focus import prefer_focus
+from jmopso.core.functions import Values
 from jmopso.core.points import Points
 from jmopso.core.pytree import replace_unchecked
 from jmopso.core.request import Answer
@@ -41,6 +43,7 @@ def make_search(
     key: np.ndarray,
     start: Start | None,
     pending: dict[int, np.ndarray],
+    focus: np.ndarray | None,
     feasibility: FeasibilityRepair | None = None,
 ) -> Search:
     """Make an asynchronous search if the algorithm supports one, and otherwise a generational search.
@@ -57,6 +60,7 @@ def make_search(
         start=start,
         pending=pending,
         feasibility=feasibility,
+        focus=focus,
     )
 
 
@@ -160,20 +164,26 @@ class AsynchronousSearch(Search):
         """Put at most `size` of these finished points in the memory: the best first, then the failures."""
         (x, values), size = self._look_up(points), self.algorithm.size
         f, has_failed = values.f * np.where(self._problem.maximize, -1, 1), values.has_failed
-        chosen = np.r_[select_best_indices(x, f, values.violation, size), np.flatnonzero(has_failed)][:size]
+        chosen = np.r_[
+            select_best_indices(x, f, prefer_focus(f, values.violation, self._focus), size),
+            np.flatnonzero(has_failed),
+        ][:size]
 
         def select_and_pad(column: np.ndarray, fill: float | np.ndarray) -> Any:
             filler = np.broadcast_to(fill, (size - len(chosen), *column.shape[1:]))
             return np.concatenate([column[chosen], filler])
 
+        values, is_active = (
+            Values(*(select_and_pad(column, 0.0) for column in values)),
+            np.arange(size) < len(chosen),
+        )
+        is_valid = select_and_pad(~has_failed, False)
+        state, values = stepping.observe_values(state, values, is_valid)
         new = Points(
             select_and_pad(x, np.asarray(state.x)[0]),
             select_and_pad(np.where(has_failed[:, None], np.inf, f), np.inf),
-            select_and_pad(np.where(has_failed, np.inf, values.violation), np.inf),
+            np.where(is_valid, values.violation, np.inf),  # type: ignore[arg-type]
         )
-        context = Context(
-            None, select_and_pad(values.constraints, 0.0), select_and_pad(values.equalities, 0.0)
-        )
-        with_context = replace_unchecked(state, context=context, active=np.arange(size) < len(chosen))
+        with_context = replace_unchecked(state, context=Context(None, *values[2:]), active=is_active)
         pending = Pending(*padding.pad_candidates(with_context, new))
         return dataclasses.replace(state, memory=state.memory._replace(pending=pending))

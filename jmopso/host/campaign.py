@@ -16,6 +16,7 @@ from jmopso.algorithms.budget import RequestedBudget
 from jmopso.algorithms.protocol import Algorithm, check_compatible
 from jmopso.core import checks
 from jmopso.core.arrays import on_host
+from jmopso.core.focus import describe_miss, read_focus
 from jmopso.core.problem import Problem
 from jmopso.core.result import Result
 from jmopso.host.asynchronous import make_search
@@ -62,6 +63,8 @@ class Campaign:
         key: The random seed, as an int or a JAX key.
         ledger: The path of a CSV log of the trials, pending ones too. A campaign that is made again with it
             resumes, and results may be typed into the file.
+        focus: The worst acceptable value of some objectives, as for `minimize`. It may change when a campaign
+            resumes.
 
     Returns:
         A campaign. Call `ask` and `tell` until `ask` returns None, and `result` at any time.
@@ -85,11 +88,13 @@ class Campaign:
         evaluations: int,
         key: ArrayLike = 0,
         ledger: disk.PathLike | None = None,
+        focus: Any = None,
     ) -> None:
         self._algorithm = AdaptiveMOPSO() if algorithm is None else algorithm
         check_compatible(self._algorithm, problem)
         ledger = checks.optional_path("ledger", ledger)
         self._budget = RequestedBudget.read(None, checks.whole_number("evaluations", evaluations), False)
+        self._focus = read_focus(focus, problem)
         self._key = np.asarray(checks.key_words(key))
         self._path = None if ledger is None else Path(ledger).absolute()
         # A JAX function takes a categorical variable as an index, and any other as the option itself.
@@ -106,6 +111,8 @@ class Campaign:
         self._lock = threading.Lock()
         with self._lock_search():  # reads the ledger now, so that a bad one is refused here
             pass
+
+    _focus = None  # of a campaign that an earlier release pickled
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_lock": None}
@@ -187,7 +194,10 @@ class Campaign:
             and told, and then "budget".
         """
         with self._lock_search() as search:
-            return on_host(self._recorder.annotate_result(search.result()))
+            result = on_host(self._recorder.annotate_result(search.result()))
+        if result.why_ended == "budget" and (message := describe_miss(result)):
+            checks.warn(message)
+        return result
 
     @contextlib.contextmanager
     def _lock_search(self) -> Iterator[Search]:
@@ -223,6 +233,7 @@ class Campaign:
             requested=self._budget,
             key=self._key,
             start=None,
+            focus=self._focus,
             pending=pending,
             feasibility=feasibility,
         )

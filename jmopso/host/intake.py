@@ -65,20 +65,23 @@ def find_remainder(
     *,
     start: Start | None,
     seeds: int,
+    focus: np.ndarray | None,
 ) -> Remainder:
     """Deduct the rows that this key has paid for, and begin from the best rows of all, which cost nothing."""
     if recorder is None or recorder.ledger is None:
         return Remainder(budget, start)
     opened, problem = recorder.ledger, recorder.problem
     spent = opened.spent // seeds
-    start, free = add_known_points(start, *opened.earlier, problem, algorithm._initial_size)
+    start, free = add_known_points(start, *opened.earlier, problem, algorithm._initial_size, focus)
     if (left := budget.deduct(spent, free, algorithm, problem)) is not None:
         return Remainder(left, start, spent - free)
     checks.warn(
         f"the budget is spent: the ledger {opened.file.path} has {spent:,} evaluations made with this "
         "key, so the result is its best rows and no call was made. Raise the budget, or change the key"
     )
-    return Remainder(ONE_STEP, None, spent, select_best_known(*opened.earlier, problem, algorithm.size))
+    return Remainder(
+        ONE_STEP, None, spent, select_best_known(*opened.earlier, problem, algorithm.size, focus)
+    )
 
 
 class EarlierTrials(NamedTuple):

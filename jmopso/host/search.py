@@ -15,6 +15,7 @@ from jmopso.algorithms.budget import RequestedBudget
 from jmopso.algorithms.protocol import Algorithm, build_result
 from jmopso.algorithms.start import Start, add_known_points, select_best_known
 from jmopso.core.evaluation import gather_values
+from jmopso.core.focus import Focus, add_focus
 from jmopso.core.functions import Values
 from jmopso.core.problem import Traits
 from jmopso.core.request import Answer
@@ -63,8 +64,9 @@ class Search:
         start: Start | None,
         pending: dict[int, np.ndarray],
         feasibility: FeasibilityRepair | None,
+        focus: np.ndarray | None,
     ) -> None:
-        self.feasibility = feasibility
+        self.feasibility, self._focus = feasibility, focus
         self._recorder, self._problem = recorder, recorder.problem
         self.in_flight = {number: self._identify(x) for number, x in pending.items()}
         self._cache: dict[bytes, Values] = {}  # the values of every finished point
@@ -139,15 +141,21 @@ class Search:
     def _choose_start(self, start: Start | None, size: int) -> Start | None:
         """Add the ledger's best points to the initial population."""
         x, values = self._look_up(self._unabsorbed)
-        return add_known_points(start, x, values[:2], self._problem, size)[0]
+        return add_known_points(start, x, values[:2], self._problem, size, self._focus)[0]
 
     def _begin(self) -> None:
         self.state = self._make_initial_state()
         self._generation = self._make_candidates(self.state.x, self.state.due)
 
     def _make_initial_state(self) -> State:
-        space = dataclasses.replace(Space.of(self._problem), traits=self._traits or self._problem.traits)
-        return stepping.create_state(self.algorithm, self._key, space, self._budget, self._start)
+        space = dataclasses.replace(Space.of(self._problem), traits=self._searched_traits)
+        focus = None if self._focus is None else Focus.begin(self._focus)
+        return stepping.create_state(self.algorithm, self._key, space, self._budget, self._start, focus)
+
+    @property
+    def _searched_traits(self) -> Traits:
+        traits = self._traits or self._problem.traits
+        return traits if self._focus is None else add_focus(traits, self._problem.n_obj)
 
     def _is_generation_complete(self) -> bool:
         return all(candidate.cache_key in self._cache for candidate in self._generation.values())
@@ -161,7 +169,7 @@ class Search:
     def _collect_step(self) -> tuple[State, Answer]:
         """Return the state and values to step from. A candidate with no result yet is marked as not due."""
         state = self.state
-        if self._traits and state.space.traits != self._traits:
+        if self._traits and state.space.traits != self._searched_traits:
             # The state's shapes depend on the traits. Every earlier call failed, so a restart loses nothing.
             state = dataclasses.replace(self._make_initial_state(), step=state.step, x=state.x, due=state.due)
         finished = [
@@ -185,7 +193,7 @@ class Search:
         if self._problem.noisy and state.step:  # a point with a single sample might only look good by luck
             return state
         x, values = self._look_up(self._find_points_outside_generation())
-        best = select_best_known(x, values[:2], self._problem, len(state.x))
+        best = select_best_known(x, values[:2], self._problem, len(state.x), self._focus)
         return stepping.absorb_points(self.algorithm, state, best)
 
     def _set_counts(self, state: State, n_due: int = 0, n_failing: int = 0) -> State:

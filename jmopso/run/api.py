@@ -35,6 +35,7 @@ def minimize(
     steps: int | None = None,
     evaluations: int | None = None,
     start: Any = None,
+    focus: Any = None,
     record: Recorded | None = None,
     stop: StopRules | None = None,
     checkpoint: Checkpoint | PathLike | None = None,
@@ -61,6 +62,9 @@ def minimize(
             step.
         start: A warm start: at most the algorithm's `size` points, or a table or an earlier `Result`, whose
             best points are used. They are evaluated again, and the rest of the population is drawn at random.
+        focus: The region of interest: the worst acceptable value of some objectives, in their own units and
+            signs. It is a dict by their names, or a list with None for no limit. The search spends its points
+            there. If none can meet it, the result is the nearest part of the front, with a warning.
         record: A JAX function of the `State`, or a `Record`, whose values go to `Result.history`.
             If the true front is known, it may be the name of an indicator, or a list of names.
         stop: A termination criterion, or a list of them: a `Target`, `Stagnation`, `TimeLimit`, or a function
@@ -105,6 +109,7 @@ def minimize(
         steps=steps,
         evaluations=evaluations,
         start=start,
+        focus=focus,
         record=record,
         stop=stop,
         checkpoint=checkpoint,
@@ -128,6 +133,7 @@ def sweep(
     steps: int | None = None,
     evaluations: int | None = None,
     start: Any = None,
+    focus: Any = None,
     record: Recorded | None = None,
     stop: StopRules | None = None,
     checkpoint: Checkpoint | PathLike | None = None,
@@ -156,6 +162,7 @@ def sweep(
             With neither `steps` nor `evaluations`, a seed makes 250. With `stop`, `math.inf` lifts the limit.
         evaluations: The budget of each seed in function evaluations. It is never exceeded.
         start: A warm start for every seed: points, a table or an earlier `Result`, as in `minimize`.
+        focus: The worst acceptable value of some objectives, as in `minimize`.
         record: A JAX function of one seed's `State`, or a `Record`, whose values go to `Result.history`.
             If the true front is known, it may be the name of an indicator, or a list of names.
         stop: A termination criterion, or a list of them. A `TimeLimit` ends the whole call. A `Target`,
@@ -202,6 +209,7 @@ def sweep(
         steps=steps,
         evaluations=evaluations,
         start=start,
+        focus=focus,
         record=record,
         stop=stop,
         checkpoint=checkpoint,

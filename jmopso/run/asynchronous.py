@@ -25,6 +25,7 @@ class AsynchronousJob(Job):
                 requested=description.budget,
                 key=key,
                 start=description.start,
+                focus=description.focus,
                 pending={},  # this run does not wait for trials that a campaign left pending in the ledger
             )
             label = type(description.algorithm).__name__

@@ -19,7 +19,7 @@ Label = TypeVar("Label", bound=Hashable)
 
 def find_batch_key(description: RunDescription, algorithm: Algorithm) -> Hashable:
     """Check another algorithm against a described run, and return a key that is equal within a batch."""
-    problem = description.problem
+    problem = description.searched_problem
     check_compatible(algorithm, problem)
     fitted, budget = description.budget.fit(algorithm, problem, description.start)
     if problem.host:  # its calls are made one run at a time, so a batch would gain nothing
@@ -44,7 +44,7 @@ def describe_batch(
 
     `description` gives the problem and the options. Its starting points must suit these algorithms' size.
     """
-    problem, start = description.problem, description.start
+    problem, start = description.searched_problem, description.start
     rows = [jax.tree.leaves(description.budget.fit(algorithm, problem, start)[0]) for algorithm in algorithms]
     xp: ModuleType = jnp if has_tracer(rows) else np
     coefficients = (

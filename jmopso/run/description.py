@@ -1,6 +1,7 @@
 """The frozen description of one call of `minimize` or `sweep`: its arguments, checked and normalised."""
 
 import dataclasses
+import functools
 import os
 from concurrent.futures import Executor
 from typing import Any, Self
@@ -12,8 +13,9 @@ from jmopso.algorithms.budget import RequestedBudget
 from jmopso.algorithms.protocol import Algorithm, check_compatible
 from jmopso.algorithms.start import Start, read_start
 from jmopso.core import checks
+from jmopso.core.focus import Focus, add_focus, read_focus
 from jmopso.core.problem import Problem
-from jmopso.core.pytree import float_dtype
+from jmopso.core.pytree import float_dtype, replace_unchecked
 from jmopso.core.space import Space
 from jmopso.core.state import UNLIMITED
 from jmopso.host.recorder import ON_ERROR
@@ -34,6 +36,7 @@ class RunDescription:
     algorithm: Algorithm
     budget: RequestedBudget
     start: Start | None
+    focus: Any  # a limit for each minimised objective, or None
     record: Record | None
     stops: tuple[Stop, ...]
     time_limit: float | None  # in seconds
@@ -56,6 +59,7 @@ class RunDescription:
         steps: float | None = None,
         evaluations: float | None = None,
         start: Any = None,
+        focus: Any = None,
         record: Recorded | None = None,
         stop: StopRules | None = None,
         checkpoint: Checkpoint | str | os.PathLike[str] | None = None,
@@ -88,6 +92,7 @@ class RunDescription:
             algorithm=algorithm,
             budget=budget,
             start=read_start(start, problem, algorithm),
+            focus=read_focus(focus, problem),
             record=_read_record(record, problem, budget),
             stops=stops,
             time_limit=time_limit,
@@ -128,14 +133,27 @@ class RunDescription:
         """Whether the user gave a stop rule and no budget, and so expects that rule to end the run."""
         return (bool(self.stops) or self.time_limit is not None) and not any(self.budget)
 
+    @functools.cached_property
+    def searched_problem(self) -> Problem:
+        """The problem as the algorithm sees it, with the constraints of the focus among its traits."""
+        problem = self.problem
+        return (
+            problem
+            if self.focus is None
+            else replace_unchecked(problem, traits=add_focus(problem.traits, problem.n_obj))
+        )
+
     def make_plan(self) -> Plan:
         """Make the `Plan` of the compiled and stepwise drivers, with the algorithm fitted to the budget."""
         start, record = self.start, self.record
-        algorithm, budget = self.budget.fit(self.algorithm, self.problem, start)
+        algorithm, budget = self.budget.fit(self.algorithm, self.searched_problem, start)
         n_entries = 0 if record is None else -(-int(budget.steps) // record.every)
         monitor = Monitor(self.stops, record, n_entries)
         is_timed = self.time_limit is not None
-        return Plan(algorithm, Space.of(self.problem), budget, start, monitor, is_timed=is_timed)
+        focus = None if self.focus is None else Focus.begin(self.focus)
+        return Plan(
+            algorithm, Space.of(self.searched_problem), budget, start, monitor, focus, is_timed=is_timed
+        )
 
     def list_settings(self, keys: np.ndarray, single: bool) -> dict[str, str]:
         """List the settings that a checkpoint or a ledger stores. The file formats fix these texts."""

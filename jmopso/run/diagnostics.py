@@ -6,6 +6,7 @@ import numpy as np
 
 from jmopso.algorithms.budget import DEFAULT_STEPS
 from jmopso.core import checks
+from jmopso.core.focus import describe_miss
 from jmopso.core.problem import Problem
 from jmopso.core.result import ENDINGS, Result
 from jmopso.host.recorder import Recorder
@@ -27,6 +28,8 @@ def warn_about(result: Result, problem: Problem, host: Recorder | None, *, await
             f"the default limit of {DEFAULT_STEPS} steps ended the run before its stop rule did: "
             "give steps= or evaluations=, or steps=math.inf for no limit"
         )
+    if message := describe_miss(result):
+        messages.append(message)
     if host and host.first_error:
         messages.append(
             f"{np.sum(result.failures):,} evaluations failed, and the first error that this call met was "

@@ -17,6 +17,7 @@ from jmopso.algorithms.base import get_request
 from jmopso.algorithms.stepping import noise_key
 from jmopso.core.constraints import free_constraints
 from jmopso.core.evaluation import evaluate_traced
+from jmopso.core.focus import Focus
 from jmopso.core.functions import Values
 from jmopso.core.problem import Problem
 from jmopso.core.pytree import replace_unchecked
@@ -35,14 +36,17 @@ Evaluate = Callable[[jax.Array, jax.Array | None], Values]  # maps flat points a
 
 def extract_request(state: State) -> State:
     """Reduce a state to what the evaluation reads. The algorithm's `Request` takes the place of `memory`."""
-    unused = dict.fromkeys(("active", "evaluations", "failures", "budget", "due", "seed"))
-    return replace_unchecked(state, memory=get_request(state.memory), **unused)
+    unused = dict.fromkeys(("active", "evaluations", "failures", "budget", "due", "seed", "constraint_log"))
+    request = get_request(state.memory)
+    if request.scalarisation is None:  # only the gradient of a violation depends on the focus
+        unused["focus"] = None
+    return replace_unchecked(state, memory=request, **unused)
 
 
 @full_precision()  # a custom derivative rule is traced later than its function, when a gradient is taken
 def evaluate_request(problem: Problem, state: State) -> Answer:
     """Project, repair and evaluate the candidates of a state that came from `extract_request`."""
-    space, request = state.space, state.memory
+    space, request = replace_unchecked(state.space, traits=problem.traits), state.memory
     proposed = x = space.snap(state.x)
     key = noise_key(state) if problem.noisy else None
     if request.movable is not None:
@@ -53,9 +57,11 @@ def evaluate_request(problem: Problem, state: State) -> Answer:
         evaluate_traced, problem.functions, problem.layout, shares_noise=request.shares_noise
     )
     if request.scalarisation is not None and request.jacobians is not None:
-        values, gradients = _evaluate_with_gradients(request, evaluate, x, space, key)
+        values, gradients = _evaluate_with_gradients(request, evaluate, x, space, key, state.focus)
         return Answer(values, None if x is proposed else x, gradients)
     values = evaluate(x, key) if request.rows is None else _evaluate_first(evaluate, x, key, request.rows)
+    if request.x is not None and (n_focus := state.space.traits.n_focus):  # the focus adds its own rows later
+        request = request._replace(jacobians=request.jacobians[:, n_focus:])
     jacobians = None if request.x is None else _compute_jacobians(request, evaluate, space, key)
     return Answer(values, None if x is proposed else x, jacobians)
 
@@ -89,14 +95,22 @@ def _project(request: Request, problem: Problem, x: jax.Array, space: Space, dra
 
 
 def _evaluate_with_gradients(
-    request: Request, evaluate: Evaluate, x: jax.Array, space: Space, key: jax.Array | None
+    request: Request,
+    evaluate: Evaluate,
+    x: jax.Array,
+    space: Space,
+    key: jax.Array | None,
+    focus: Focus | None,
 ) -> tuple[Values, jax.Array]:
     """Evaluate the candidates, and make one backward pass for the scalarisation and one for the violation."""
     n_passes = len(request.jacobians)
 
     def compute_outputs(x: jax.Array) -> tuple[tuple, Values]:
         values = evaluate(x, key)
-        return (space.signed(values.f), values.violation)[:n_passes], values
+        f, violation = space.signed(values.f), values.violation
+        if focus is not None:
+            violation = jnp.where(violation > 0, violation, focus.squared_distance(f))
+        return (f, violation)[:n_passes], values
 
     def differentiate() -> tuple[Values, jax.Array]:
         (f, *violation), pull_back, values = jax.vjp(compute_outputs, x, has_aux=True)

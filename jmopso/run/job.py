@@ -124,7 +124,12 @@ class Job:
         description, host = self._description, self.host
         with self._open_files(keys, single, suffix) as file, self._search_settings():
             remainder = find_remainder(
-                host, description.algorithm, description.budget, start=description.start, seeds=len(keys)
+                host,
+                description.algorithm,
+                description.budget,
+                start=description.start,
+                seeds=len(keys),
+                focus=description.focus,
             )
             plan = dataclasses.replace(
                 description, budget=remainder.budget, start=remainder.start
@@ -148,12 +153,16 @@ class Job:
             file = None
             if description.ledger is not None or description.checkpoint:
                 settings = description.list_settings(keys, single)
-                identity = Identity(description.problem, description.algorithm, settings)
             if self.host and description.ledger is not None:
                 path = Path(f"{description.ledger}{suffix}")
+                identity = Identity(description.problem, description.algorithm, settings)
                 stack.enter_context(open_ledger(self.host, path, identity, keys))
             if description.checkpoint:
                 path = Path(f"{description.checkpoint.path}{suffix}")
+                if description.focus is not None:  # a ledger's evaluations serve under any focus
+                    signs = np.where(description.problem.maximize, -1, 1)
+                    settings = settings | {"focus": repr((description.focus * signs).tolist())}
+                identity = Identity(description.problem, description.algorithm, settings)
                 file = stack.enter_context(self._open_checkpoint(path, identity))
             yield file
 

@@ -17,6 +17,7 @@ from jmopso._jax.compiler import in_any_run, run_sequentially_on_cpu, tree_where
 from jmopso.algorithms.protocol import Algorithm
 from jmopso.algorithms.start import Start
 from jmopso.algorithms.stepping import absorb_points, apply_answer, create_state, is_spent
+from jmopso.core.focus import Focus
 from jmopso.core.points import Points
 from jmopso.core.problem import Problem
 from jmopso.core.pytree import STATIC, register
@@ -39,6 +40,7 @@ class Plan:
     budget: Budget
     start: Start | None
     monitor: Monitor
+    focus: Focus | None = None
     # The number of steps, if nothing can end the run sooner. A loop of fixed length spares a GPU the
     # synchronisation with the host after every step.
     length: int | None = field(default=None, metadata=STATIC)
@@ -69,7 +71,7 @@ class Carry(NamedTuple):
 
 def begin(plan: Plan, key: jax.Array | np.ndarray) -> Carry:
     """Make the carry before the first step, from one seed's raw key data."""
-    state = create_state(plan.algorithm, key, plan.space, plan.budget, plan.start)
+    state = create_state(plan.algorithm, key, plan.space, plan.budget, plan.start, plan.focus)
     if plan.monitor.is_idle:
         return Carry(state, None, ())
     return Carry(state, *_begin_monitor(plan.monitor, state))

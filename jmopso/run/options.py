@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from jmopso import indicators
 from jmopso.core import checks
+from jmopso.core.focus import strip_focus
 from jmopso.core.points import extent
 from jmopso.core.problem import Problem
 from jmopso.core.pytree import STATIC, as_leafless, register
@@ -63,7 +64,8 @@ class Hypervolume:
     def __call__(self, state: State) -> jax.Array:
         """Compute the hypervolume of the feasible points among the state's best."""
         best, space = state.memory.best, state.space
-        feasible = best.violation == 0  # dominated points add no volume, so they need not be removed
+        violation = best.violation if state.focus is None else strip_focus(best.violation)
+        feasible = violation == 0  # dominated points add no volume, so they need not be removed
         return indicators.hypervolume(
             space.signed(best.f), self.reference, mask=feasible, maximize=space.maximize
         )

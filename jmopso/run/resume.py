@@ -33,7 +33,7 @@ def restore_snapshot(
         raise file.make_refusal("it was made with other settings (the variables' structure differs)")
 
     counters = {name: getattr(stored, name) for name in ("step", "key", "evaluations", "failures")}
-    state = dataclasses.replace(template.state, **counters, seed=keys[:, 1])
+    state = dataclasses.replace(template.state, **counters, seed=keys[:, 1], focus=stored.focus)
     inner_state = _fill_template(
         (state.x, state.due, state.active, state.memory), (stored.x, stored.due, stored.active, stored.memory)
     )
@@ -45,7 +45,12 @@ def restore_snapshot(
         state = migrations.rebuild_states(algorithm, state, result)
     else:
         x, due, active, memory = inner_state
-        state = dataclasses.replace(state, x=x, due=due, active=active, memory=memory)
+        log_of_constraints = (
+            _fill_template(state.constraint_log, stored.constraint_log) or state.constraint_log
+        )
+        state = dataclasses.replace(
+            state, x=x, due=due, active=active, memory=memory, constraint_log=log_of_constraints
+        )
     history, recorded_at = log or (None, None)
     result = dataclasses.replace(result, state=state, history=history, recorded_at=recorded_at)
     # Stop rules may change between calls. If their stored state does not fit, they start afresh.

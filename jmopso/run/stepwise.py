@@ -15,6 +15,8 @@ from jmopso._jax import programs
 from jmopso._jax.dry_run import dry_run
 from jmopso.algorithms import stepping
 from jmopso.algorithms.base import has_phases
+from jmopso.core import constraint_log
+from jmopso.core.focus import add_focus
 from jmopso.core.points import Points
 from jmopso.core.problem import Problem, Traits
 from jmopso.core.pytree import replace_unchecked
@@ -71,6 +73,7 @@ class HostStepEvaluator:
         after = stepping.apply_answer(plan.algorithm, dataclasses.replace(state, due=is_done), evaluated)
         best = finish(plan, carry._replace(state=after))
         fields = {name: getattr(best, name) for name in ("x", "f", "violation", "mask")}
+        fields["constraint_values"] = constraint_log.get_values(after)
         fields["evaluations"] = np.int32(int(state.evaluations) + is_done.sum())
         fields["failures"] = np.int32(int(state.failures) + evaluated.values.has_failed[is_done].sum())
         return dataclasses.replace(result, **fields)
@@ -78,8 +81,9 @@ class HostStepEvaluator:
 
 def update_traits(plan: Plan, host: HostEvaluator) -> Plan:
     """Give the plan the true numbers of constraints and equalities, if a call has shown them."""
-    space = dataclasses.replace(plan.space, traits=host.traits or plan.space.traits)
-    return dataclasses.replace(plan, space=space)
+    traits = host.traits or plan.space.traits
+    traits = traits if plan.focus is None else add_focus(traits, plan.space.n_obj)
+    return dataclasses.replace(plan, space=dataclasses.replace(plan.space, traits=traits))
 
 
 def prepare(plan: Plan, problem: Problem, carry: Carry) -> None:
@@ -153,6 +157,7 @@ def finish(plan: Plan, carry: Carry) -> Result:
             space=replace_unchecked(state.space, traits=Traits()),
             memory=_ReducedMemory(state.memory.best, Request(cost=state.memory.request.cost)),
             budget=replace_unchecked(state.budget, batch=None, sample=None),
+            constraint_log=None,
         )
         carry = carry._replace(state=reduced)
         plan = replace_unchecked(plan, space=None, budget=None, start=None)

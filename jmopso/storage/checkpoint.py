@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -67,6 +68,7 @@ class CheckpointFile:
 
     def make_refusal(self, reason: str) -> ValueError:
         """Return the error to raise when the run cannot resume from this file."""
-        return ValueError(
-            f"cannot resume from checkpoint {self.path}: {reason}. Repeat that call, or give another path"
-        )
+        cure = "Repeat that call, or give another path"
+        if re.search(r"\((steps|evaluations|budget|focus) differs", reason):
+            cure += ". To go on from its front with another budget or focus, pass start=jmopso.load(path)"
+        return ValueError(f"cannot resume from checkpoint {self.path}: {reason}. {cure}")

@@ -3,6 +3,7 @@
 The rest of `storage` deals with the current format, and calls this module wherever an older file may differ.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -37,7 +38,7 @@ _LATER_SETTINGS: dict[str, dict[str, Any]] = {
     "FPOMOPSO": {"leader": "crowding"},
     "AdaptiveMOPSO": {"batch": None, "sample": None, "local_search": True, "surrogate": None},
 }
-_LATER_PROBLEM_SETTINGS = {"problem's variables": None, "problem's differentiable": None}
+_LATER_PROBLEM_SETTINGS = {"problem's variables": None, "problem's differentiable": None, "focus": None}
 
 
 def get_later_settings(algorithm: object) -> dict[str, Any]:
@@ -99,6 +100,8 @@ def matches_version_1(stored: dict[str, Any], problem: Problem, agrees: Callable
 def read_traits(result: Result, problem: Problem) -> Traits:
     """Return the traits stored in a checkpoint, or the problem's own for version 1, which stored none."""
     traits = result.state.space.traits
+    if traits.n_focus:
+        traits = dataclasses.replace(traits, n_constraints=traits.n_constraints - traits.n_focus, n_focus=0)
     return problem.traits if traits == Traits() else traits
 
 

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmopso.algorithms import MEMORIES
+from jmopso.core.constraint_log import ConstraintLog
+from jmopso.core.focus import Focus
 from jmopso.core.kinds import Kind
 from jmopso.core.layout import Layout
 from jmopso.core.points import Points
@@ -26,7 +28,20 @@ from jmopso.storage.migrations import RENAMED_CLASSES
 # The classes that a file may name, and that are rebuilt when it is read.
 _CLASSES: dict[str, Any] = {
     cls.__name__: cls
-    for cls in (Result, StackedResult, State, Budget, Space, Traits, Layout, Kind, Points, *MEMORIES)
+    for cls in (
+        Result,
+        StackedResult,
+        State,
+        Budget,
+        Space,
+        Traits,
+        Layout,
+        Kind,
+        Points,
+        Focus,
+        ConstraintLog,
+        *MEMORIES,
+    )
 }
 _CONTAINERS = {"list": list, "tuple": tuple, "dict": dict, "OrderedDict": collections.OrderedDict}
 
