@@ -2,6 +2,7 @@
 
 import dataclasses
 import html
+import inspect
 import operator
 import warnings
 from collections.abc import Iterator
@@ -11,10 +12,13 @@ import jax
 import numpy as np
 
 from jmopso._jax.tracing import has_tracer
-from jmopso.core import directions
+from jmopso.core import constraint_log, directions
+from jmopso.core.focus import strip_focus
 from jmopso.core.pytree import register
+from jmopso.core.query import evaluate_condition
 from jmopso.core.state import State
 from jmopso.core.table import objective_names, to_columns, variable_names
+from jmopso.core.thumbnail import draw_thumbnail
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -77,6 +81,8 @@ class Result:
     recorded_at: Any = None
     ending: Any = None
     extras: Any = None
+    removed: Any = None  # a mask of the rows that `where` took out of `mask`
+    constraint_values: Any = None  # only where the points are not those of `state`, which has their values
 
     @classmethod
     def of(cls, state: State) -> "Result":
@@ -89,13 +95,17 @@ class Result:
             The result, without a history.
         """
         best, space = state.memory.best, state.space
-        mask = best.violation == 0
+        violation = best.violation if state.focus is None else strip_focus(best.violation)
+        mask = violation == 0
         if not state.seeks_all:
             mask &= best.front(distinct=True)
+        if state.focus is not None:  # after a relaxation, only some points may meet the wish itself
+            is_inside = mask & (best.f <= state.focus.wish[None]).all(axis=1)
+            mask &= is_inside | ~is_inside.any()
         f = space.signed(best.f)
         counts = state.evaluations, state.failures
         ending = (state.step >= state.budget.steps).astype(np.int32)  # "unfinished" or "budget"
-        return cls(space.decode(best.x), f, best.violation, mask, *counts, state, ending=ending)
+        return cls(space.decode(best.x), f, violation, mask, *counts, state, ending=ending)
 
     @property
     def _first_state(self) -> State:
@@ -120,11 +130,16 @@ class Result:
         """
         return None if self.ending is None else np.array(ENDINGS)[np.asarray(self.ending)].tolist()
 
-    def table(self) -> "pd.DataFrame":
+    def table(self, constraints: bool = False) -> "pd.DataFrame":
         """Return the Pareto front as a pandas table.
 
         The table's `attrs` record which objectives are maximised, so `choose`, `pareto`, `indicators` and
         `plots` can take it as it is.
+
+        Args:
+            constraints: Whether to add the value of each constraint, as g1, g2 and so on, and of each
+                equality, as h1, h2 and so on. The column `binding` then names the constraints that bind:
+                those that are within 0.5% of their typical size from 0.
 
         Returns:
             A DataFrame with a row for each point of the front. Its columns are the variables, the objectives
@@ -146,6 +161,8 @@ class Result:
         table = pd.DataFrame(dict(zip(names, [*to_columns(layout, x), *f.T], strict=True)))
         for name, column in (self.extras or {}).items():
             table[name] = np.asarray(column)[mask].tolist()
+        for name, column in self._tabulate_constraints().items() if constraints else ():
+            table[f"constraint.{name}" if name in table else name] = column
         for position, (name, by_run) in enumerate(self._label_runs().items()):
             if name == "algorithm":  # a user's variable or extra output may have this name too
                 table = table.rename(
@@ -154,6 +171,57 @@ class Result:
             table.insert(position, name, by_run[np.nonzero(mask)[:-1]], allow_duplicates=True)
         directions.attach(table, self.names, self.maximize, f)
         return table
+
+    def _tabulate_constraints(self) -> dict[str, Any]:
+        state, mask = self.state, np.asarray(self.mask)
+        traits = state.space.traits
+        if traits.n_constraints == traits.n_focus and not traits.n_equalities:
+            return {}
+        values = (
+            constraint_log.get_values(state) if self.constraint_values is None else self.constraint_values
+        )
+        if values is None:
+            raise ValueError(
+                "this result holds no constraint values, since an earlier release or another tool made it: "
+                "run again with start=result and steps=1"
+            )
+        sizes = np.asarray(state.constraint_log.sizes)[..., None, :]
+        return constraint_log.to_columns(
+            np.asarray(values)[mask], np.broadcast_to(sizes, values.shape)[mask], traits
+        )
+
+    def where(self, condition: Any) -> "Result":
+        """Narrow the front to the points that meet a condition.
+
+        Args:
+            condition: A pandas query on the columns of `table()`, such as `"metal == 'copper' and mass <
+                0.4"`, in which `@name` is one of your variables. Or a flag for each row of `table()`.
+
+        Returns:
+            The same result with a narrower `mask`. As `start=`, it gives all its points but those removed
+            here.
+
+        Raises:
+            ValueError: If the query cannot be evaluated, or the number of flags is wrong.
+            TypeError: Under `jit` or `vmap`.
+
+        Examples:
+            >>> import jmopso
+            >>> result = jmopso.minimize(jmopso.problems.get("zdt1"), jmopso.NSGA2(size=20), steps=5)
+            >>> bool(result.where("f1 < 0.5 and x[3] > 0.1").table()["f1"].max() < 0.5)
+            True
+        """
+        if has_tracer(self.mask):
+            raise TypeError(
+                "where() reads the table, so it cannot be traced: narrow mask yourself, with f and x"
+            )
+        has_log = self._first_state.constraint_log is not None
+        frame, before = inspect.currentframe(), np.asarray(self.mask)
+        mask = before.copy()
+        mask[before] = evaluate_condition(self.table(constraints=has_log), condition, frame and frame.f_back)
+        removed = before & ~mask | (False if self.removed is None else np.asarray(self.removed))
+        place: Any = jax.device_put if isinstance(self.mask, jax.Array) else np.asarray
+        return dataclasses.replace(self, mask=place(mask), removed=place(removed))
 
     def _label_runs(self) -> dict[str, np.ndarray]:
         """Return the table's columns that tell the runs apart, each with an entry for every run."""
@@ -201,6 +269,8 @@ class Result:
             The reason, such as that every evaluation failed or that no feasible point was found.
         """
         least_violation = float(np.min(self.violation))
+        if self.removed is not None and np.any(self.removed):
+            return "no point meets the condition of where()"
         if not self.evaluations:
             return "nothing has been evaluated"
         if self.failures == self.evaluations:
@@ -270,4 +340,5 @@ class Result:
         points = (
             self.table().to_html(max_rows=_ROWS_SHOWN, max_cols=_COLUMNS_SHOWN) if np.any(self.mask) else ""
         )
-        return f"<table><caption>Result</caption>{''.join(cells)}</table>{points}"
+        picture = draw_thumbnail(np.asarray(self.f)[np.asarray(self.mask)], self.names)
+        return f"{picture}<table><caption>Result</caption>{''.join(cells)}</table>{points}"

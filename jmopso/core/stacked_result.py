@@ -54,6 +54,17 @@ class StackedResult(Result):
         algorithms = np.array(self.labels, object)[np.indices(seeds.shape)[axis]]
         return {"algorithm": algorithms, "seed": seeds.astype(int)}
 
+    def _tabulate_constraints(self) -> dict[str, Any]:
+        if self.state is not None:
+            return super()._tabulate_constraints()
+        parts = [result._tabulate_constraints() for result in self]
+        return {
+            name: np.concatenate(
+                [np.asarray(part[name], object if name == "binding" else None) for part in parts]
+            )
+            for name in parts[0]
+        }
+
     def __getitem__(self, index: Any) -> Result:
         if self._algorithm_axis != 0:
             return super().__getitem__(index)

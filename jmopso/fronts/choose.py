@@ -20,6 +20,7 @@ Examples:
 import contextlib
 from collections.abc import Mapping
 from types import ModuleType
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -132,12 +133,12 @@ def nearest(
 ) -> int | jax.Array:
     """Choose the point nearest to an aspiration point.
 
-    The distance is Euclidean, and is measured in the normalised objectives.
+    The distance is Euclidean, and is measured in the normalised objectives that have a wish.
 
     Args:
         front: A `Result` of one run, a pandas table, or objective values of shape `(n, n_obj)`.
-        aspiration: The desired value of every objective, in the objectives' own units and signs. For a
-            `Result` or a table this may be a dict by the objectives' names.
+        aspiration: The desired values, in the objectives' own units and signs, with None for an objective
+            that you have no wish for. For a `Result` or a table this may be a dict by some objectives' names.
         maximize: Whether the objectives are maximised: one flag, or one for each objective. A `Result` uses
             its own flags.
         mask: Flags of shape `(n,)`. A point whose flag is False is ignored.
@@ -146,7 +147,7 @@ def nearest(
         The index of the chosen row of `front`, or of `front.front()` for a `Result`.
 
     Raises:
-        ValueError: If the front is empty, or `aspiration` lacks a finite value for some objective.
+        ValueError: If the front is empty, or `aspiration` has no wish or one that is not finite.
         TypeError: If a `Result` is traced, or comes with a `mask`.
 
     Examples:
@@ -155,8 +156,21 @@ def nearest(
         2
     """
     points = _NormalisedFront(front, maximize, mask, aspiration)
-    target = points.read_vector("aspiration", _order_by_objective(front, aspiration, None))
-    return points.argmin(((points.f - points.normalise(target)) ** 2).sum(axis=1))
+    wishes: Any = _order_by_objective(front, aspiration, None)
+    has_wish = np.ones(1, bool)
+    if isinstance(wishes, list | tuple) and len(wishes) == points.f.shape[1]:
+        has_wish, wishes = (
+            np.array([wish is not None for wish in wishes]),
+            [0 if wish is None else wish for wish in wishes],
+        )
+    if not has_wish.any():
+        raise ValueError("aspiration is empty: give the desired value of at least one objective")
+    gaps = points.f - points.normalise(points.read_vector("aspiration", wishes))
+    distances = points.xp.where(has_wish[None, :], gaps**2, 0).sum(axis=1)
+    if has_wish.all():
+        return points.argmin(distances)
+    is_nearest = distances == distances[points.argmin(distances)]  # the other objectives settle a tie
+    return points.argmin(points.xp.where(is_nearest, points.f.sum(axis=1), np.inf))
 
 
 def _order_by_objective(front: Result | ArrayLike, values: PerObjective, default: float | None) -> ArrayLike:

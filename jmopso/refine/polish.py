@@ -16,7 +16,7 @@ from jax import lax
 
 from jmopso._jax import programs
 from jmopso._jax.settings import full_precision
-from jmopso.core import checks
+from jmopso.core import checks, constraint_log
 from jmopso.core.evaluation import evaluate_traced
 from jmopso.core.functions import Values
 from jmopso.core.points import Points, safe_divisor
@@ -109,6 +109,7 @@ class _Descent(NamedTuple):
     step_size: jax.Array  # each point's factor on the optimiser's step
     last_length: jax.Array  # the length of each point's last step
     optimizer_state: Any
+    constraint_values: jax.Array | None
 
 
 @programs.jit
@@ -152,23 +153,31 @@ def _polish(
         step = step * descent.step_size[:, None]
         x = space.clip(points.x + step * space.width)
         x = x if problem.repair is None else space.snap(space.clip(apply_repair(problem, x)))
-        f, violation, _, _ = evaluate(x)
+        f, violation, *constraints = evaluate(x)
         trials = Points(x, *dominance.invalid_to_inf(space.signed(f), violation, result.mask))
         is_accepted = result.mask & trials.dominates(points)
         factor = jnp.where(is_accepted, _GROWTH, _SHRINKAGE).astype(x.dtype)
         step_size = (descent.step_size * factor).clip(*_STEP_SIZE_RANGE)
         points = points.replaced(is_accepted, trials)
-        return _Descent(points, step_size, jnp.linalg.norm(step, axis=1), optimizer_state)
+        known, values = descent.constraint_values, jnp.hstack(constraints)
+        if known is not None and known.shape == values.shape:
+            known = jnp.where(is_accepted[:, None], values.astype(known.dtype), known)
+        return _Descent(points, step_size, jnp.linalg.norm(step, axis=1), optimizer_state, known)
 
     given = Points(result.state.space.layout.flatten(result.x), space.signed(result.f), result.violation)
-    ones = jnp.ones_like(given.violation)
-    start = _Descent(given, ones, 0 * ones, jax.vmap(optimizer.init)(given.x))
-    best = lax.fori_loop(0, steps, descend, start).points
+    ones, known = jnp.ones_like(given.violation), result.constraint_values
+    known = constraint_log.get_values(result.state) if known is None else known
+    start = _Descent(given, ones, 0 * ones, jax.vmap(optimizer.init)(given.x), known)
+    last = lax.fori_loop(0, steps, descend, start)
+    # Rows that `where` or a focus left out of the front stay out.
+    is_narrowed = result.removed is not None or result.state.focus is not None
+    best, is_shown = last.points, result.mask | (not is_narrowed)
     return dataclasses.replace(
         result,
         x=space.decode(best.x),
         f=space.signed(best.f),
-        mask=(best.violation == 0) & best.front(distinct=True),
+        mask=best.only(is_shown).front(distinct=True) & (best.violation == 0),
+        constraint_values=last.constraint_values,
         evaluations=result.evaluations + steps * count(result.mask),
     )
 
