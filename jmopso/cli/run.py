@@ -62,7 +62,10 @@ def execute(arguments: argparse.Namespace) -> int:
         print(export.summarise(problem, result))
         if earlier:
             print(f"Moved the files of an earlier run to {earlier}")
-        print(f"Wrote fronts.csv, variables.csv, front.png, front.pdf and result.npz to {arguments.out}")
+        page = ", explore.html" if export.write_page(out, result) else ""
+        print(
+            f"Wrote fronts.csv, variables.csv, front.png, front.pdf{page} and result.npz to {arguments.out}"
+        )
 
     try:
         result = jmopso.sweep(

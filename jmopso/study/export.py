@@ -15,7 +15,7 @@ from jmopso.fronts.scores import FrontScorer, extract_fronts
 from jmopso.storage import disk, files
 from jmopso.study import statistics
 
-FILES = ("fronts.csv", "variables.csv", "front.png", "front.pdf", "result.npz")
+FILES = ("fronts.csv", "variables.csv", "front.png", "front.pdf", "result.npz", "explore.html")
 
 
 def write_run(out: Path, problem: Problem, result: Result) -> Path | None:
@@ -47,6 +47,19 @@ def write_run(out: Path, problem: Problem, result: Result) -> Path | None:
             file.write(text)
     _draw(out / "front.png", problem, result)
     return earlier
+
+
+def write_page(out: Path, result: Result) -> bool:
+    """Write the explorer's page, and say whether that could be done."""
+    from jmopso.plots import explorer
+
+    if not np.any(result.mask):
+        return False
+    try:
+        explorer.explore(result, out / "explore.html")
+    except (ImportError, explorer.TooLarge):
+        return False
+    return True
 
 
 def _draw(path: Path, problem: Problem, result: Result) -> None:
