@@ -46,6 +46,7 @@ TABLES = {
     "million": Command(
         "quality.networks.measure_million", "ParetoDescent on up to a million weights", NETWORKS
     ),
+    "focus": Command("quality.focus.measure_focus", "focus= beside R-NSGA-III", "decisions.md"),
     "unseen": Command("quality.applied.measure_unseen", "Held-out applied models", QUALITY),
     "applied": Command("quality.applied.measure_applied", "Applied models", QUALITY),
     "real": Command("quality.applied.measure_real", "Problems with exact fronts", QUALITY),
@@ -79,6 +80,7 @@ TABLES = {
 # These commands make no table, and take no --write.
 TOOLS = {
     "front-picture": Command("quality.applied.draw_front", "Overwrite docs/front.png"),
+    "explorer-picture": Command("quality.focus.draw_explorer", "Overwrite docs/explorer.png"),
     "reference-fronts": Command("problems.reference_fronts.renew_fronts", "Overwrite five reference fronts"),
     "task-peers": Command("peers.record.renew_record", "Overwrite the scores in peers/scores.csv"),
     "standard-peers": Command("quality.standard.rerun_peers", "Print the peers' standard hypervolumes"),
