@@ -1,5 +1,6 @@
 """What many tests share. One flexible problem serves most, so that each algorithm compiles once."""
 
+import dataclasses
 import os
 import subprocess
 import sys
@@ -110,6 +111,11 @@ def assert_same(a, b):
 def assert_close(a, b, tolerance=1e-5):
     for p, q in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True):
         np.testing.assert_allclose(np.asarray(p, float), np.asarray(q, float), rtol=tolerance, atol=tolerance)
+
+
+def without_constraint_values(result):
+    """`by_hand` tells only the total violation, so its result cannot hold each constraint's value."""
+    return dataclasses.replace(result, state=dataclasses.replace(result.state, constraint_log=None))
 
 
 def dominates(a, b):

@@ -19,7 +19,8 @@ from jmopso._jax.compiler import one_kernel
 from jmopso._jax.dry_run import dry_run
 from jmopso._jax.static import Static
 from jmopso._jax.tracing import is_tracing
-from jmopso.algorithms.base import SearchMethod, get_request, has_phases
+from jmopso.algorithms.base import SearchMethod, has_phases
+from jmopso.algorithms.observing import apply_focus, join_constraints
 from jmopso.algorithms.start import Start, exclude_duplicates, repeat_given
 from jmopso.core.constraint_log import ConstraintLog, follow_points, update_sizes
 from jmopso.core.focus import Focus
@@ -91,47 +92,6 @@ def step(
     problem = None if is_builtin(algorithm) else problem
     after, is_budget_spent = _next_state(algorithm, strip_names(algorithm, state), answer, problem)
     return _copy_names(state.space, after), is_budget_spent
-
-
-def observe_values(state: State, values: Values, is_valid: np.ndarray) -> tuple[State, Values]:
-    """Let the focus and the log of constraints see values that belong to no step, and return them as seen."""
-    if state.focus is not None:
-        observed, answer = apply_focus(replace_unchecked(state, due=is_valid), Answer(values))
-        state, values = replace_unchecked(state, focus=observed.focus), answer.values
-    if (log := state.constraint_log) is not None:
-        sizes = _update_sizes(log.sizes, values, Static(state.space.traits), is_valid)
-        state = replace_unchecked(state, constraint_log=log._replace(sizes=sizes))
-    return state, values
-
-
-@programs.light_program
-def _update_sizes(sizes: jax.Array, values: Values, traits: Static, is_valid: jax.Array) -> jax.Array:
-    return update_sizes(sizes, _join_constraints(values, traits.value), is_valid)
-
-
-def apply_focus(state: State, answer: Answer) -> tuple[State, Answer]:
-    """Let the state's focus learn from an answer, and return the answer as the algorithm must see it."""
-    space, budget = state.space, replace_unchecked(state.budget, batch=None, sample=None)
-    unread = dict.fromkeys(("active", "key", "failures", "space", "x", "memory", "seed", "constraint_log"))
-    # Only the default's Jacobians have a row for each constraint.
-    jacobians = answer.jacobians if get_request(state.memory).x is not None else None
-    focus, values, extended = _apply_focus(
-        replace_unchecked(state, budget=budget, **unread), Static(space.maximize), answer.values, jacobians
-    )
-    return replace_unchecked(state, focus=focus), Answer(
-        values, answer.x, answer.jacobians if extended is None else extended
-    )
-
-
-@programs.light_program
-def _apply_focus(
-    state: State, maximize: Static, values: Values, jacobians: jax.Array | None
-) -> tuple[Focus, Values, jax.Array | None]:
-    f = values.f * np.where(maximize.value, -1, 1).astype(values.f.dtype)[None, :]
-    focus = state.focus.observe(
-        f, values.violation, state.due, state.budget.measure_progress(state.step, state.evaluations, f.dtype)
-    )
-    return focus, focus.apply(f, values), None if jacobians is None else focus.extend_jacobians(jacobians)
 
 
 def _step_in_phases(algorithm: SearchMethod, state: State, answer: Answer) -> State:
@@ -309,26 +269,9 @@ def learn_and_propose(
     memory = _check_same_form(memory, proposal[1], f"{name}.propose", "memory")
     log = state.constraint_log
     if log is not None and log.values is not None:
-        values = _join_constraints(answer.values, traits)
-        log = log._replace(values=follow_points(log.values, state.memory.best, new, values, memory.best))
+        values = join_constraints(answer.values, traits)
+        log = follow_points(log, new, values, memory.best)
     return dataclasses.replace(state, memory=memory, context=None, constraint_log=log), x
-
-
-def _join_constraints(values: Values, traits: Traits) -> jax.Array:
-    """Return the problem's own constraints and equalities side by side, or NaN if none was reported."""
-    parts = (
-        (values.constraints[:, traits.n_focus :], traits.n_constraints - traits.n_focus),
-        (values.equalities, traits.n_equalities),
-    )
-    padded = [
-        jnp.pad(
-            part[:, :width],
-            ((0, 0), (0, max(width - part.shape[1], 0))),
-            constant_values=0 if part.shape[1] else jnp.nan,
-        )
-        for part, width in parts
-    ]
-    return jnp.concatenate(padded, axis=1)
 
 
 def _record_answer(
@@ -409,7 +352,7 @@ def _count_and_clean(
     sizes = (
         None
         if logged is None
-        else update_sizes(logged[0], _join_constraints(logged[1], logged[2].value), new.finite)
+        else update_sizes(logged[0], join_constraints(logged[1], logged[2].value), new.finite)
     )
     return (step + 1, evaluations + spent, failures + failed), new, sizes
 

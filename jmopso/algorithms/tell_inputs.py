@@ -82,8 +82,12 @@ def read_values(
     g = _read_constraint_values("constraints", constraints, state)
     h = _read_constraint_values("equalities", equalities, state)
     if violation is None:
+        counts = {
+            "constraints": space.traits.n_constraints - space.traits.n_focus,
+            "equalities": space.traits.n_equalities,
+        }
         for name, given in {"constraints": constraints, "equalities": equalities}.items():
-            if given is None and getattr(space.traits, f"n_{name}"):
+            if given is None and counts[name]:
                 raise ValueError(f"the problem has {name}, and none were told: pass {name}= or violation=")
         tolerance = Problem.tolerance if space.tolerance is None else space.tolerance
         violation = total_violation(g, h, tolerance) if g.size + h.size else np.zeros(len(f))

@@ -14,28 +14,34 @@ from jmopso.core.points import Points
 from jmopso.core.problem import RESERVED_CONSTRAINTS, RESERVED_EQUALITIES, Traits
 from jmopso.kernels.pairs import barrier, fold, take
 
-_HASHED_VARIABLES = 16  # at most, evenly spaced; the objectives and the violation are always hashed
+# A point with more variables than the first number is hashed by its values, and this many of its variables.
+_MAX_HASHED, _SAMPLED = 1000, 64
 _BINDING = 0.005  # a constraint binds if it is within this fraction of its typical size from 0
 _TINY = 1e-30  # the size of a value of 0, for its logarithm
 
 
 class ConstraintLog(NamedTuple):
-    """It has a column for each of the problem's constraints, and then for each of its equalities."""
+    """It has a column for each of the problem's constraints, and then for each of its equalities.
+
+    An unknown value is +inf, since a NaN would stop a user who has turned on `jax_debug_nans`.
+    """
 
     sizes: (
         jax.Array
     )  # the largest geometric mean of each one's magnitude in any step, or 0 if it was never seen
-    values: jax.Array | None  # at the best points, or None if the memory has them as `constraint_values`
+    values: Any = None  # at the best points, or None if the memory has them as `constraint_values`
+    hashes: Any = None  # of those points
 
     @classmethod
     def begin(cls, traits: Traits, memory: Any, dtype: Any) -> "ConstraintLog | None":
         if not (count := traits.n_constraints - traits.n_focus + traits.n_equalities):
             return None
-        is_kept = hasattr(memory, "constraint_values") and memory.constraint_values(traits) is not None
-        blank: list[Any] = [
-            np.zeros(count, dtype),
-            None if is_kept else np.full((memory.best.size, count), np.nan, dtype),
-        ]
+        blank: list[Any] = [np.zeros(count, dtype)]
+        if not hasattr(memory, "constraint_values") or memory.constraint_values(traits) is None:
+            blank += [
+                np.full((memory.best.size, count), np.inf, dtype),
+                np.zeros(memory.best.size, np.uint32),
+            ]
         return cls(*blank)
 
 
@@ -45,29 +51,31 @@ def update_sizes(sizes: jax.Array, values: jax.Array, is_finite: jax.Array) -> j
         fold(jnp.add, jnp.where(is_used, jnp.log(abs(values) + _TINY), 0)),
         fold(jnp.add, is_used.astype(sizes.dtype)),
     )
-    return jnp.where(counts > 0, jnp.maximum(sizes, jnp.exp(logs / counts)), sizes)
+    return jnp.where(counts > 0, jnp.maximum(sizes, jnp.exp(logs / counts.clip(min=1))), sizes)
 
 
-def follow_points(
-    known: jax.Array, before: Points, new: Points, values: jax.Array, after: Points
-) -> jax.Array:
-    """Return the constraint values of `after`, given the `known` ones of `before` and those of `new`."""
-    sources, targets = barrier((jnp.concatenate([_hash(before), _hash(new)]), _hash(after)))
-    index = jnp.arange(len(sources), dtype=jnp.int32)[:, None]
-    found = fold(jnp.maximum, jnp.where(sources[:, None] == targets[None, :], index, -1))
-    return jnp.where(
-        (found >= 0)[:, None], take(jnp.concatenate([known, values]), found.clip(min=0)), jnp.nan
-    )
+def follow_points(log: ConstraintLog, new: Points, values: jax.Array, best: Points) -> ConstraintLog:
+    """Return the log of the `best` points, each of which was among the best before, or is `new`."""
+    new_hashes, hashes = barrier((_hash(new), _hash(best)))
+    sources = barrier(jnp.concatenate([log.hashes, new_hashes]))
+    is_usable = jnp.concatenate([jnp.ones(best.size, bool), new.finite])  # a row may not have been evaluated
+    index = jnp.where(is_usable, jnp.arange(len(sources), dtype=jnp.int32), -1)[:, None]
+    found = fold(jnp.maximum, jnp.where(sources[:, None] == hashes[None, :], index, -1))
+    known = take(jnp.concatenate([log.values, values]), found.clip(min=0))
+    return log._replace(values=jnp.where((found >= 0)[:, None], known, jnp.inf), hashes=hashes)
 
 
 def _hash(points: Points) -> jax.Array:
-    stride = -(-points.x.shape[1] // _HASHED_VARIABLES)
-    columns = jnp.column_stack([points.x[:, ::stride], points.f, points.violation])
-    words = jax.lax.bitcast_convert_type(columns, jnp.uint32).reshape(len(columns), -1)
-    factors = np.random.default_rng(0).integers(2**32, size=(1, words.shape[1]), dtype=np.uint32) | np.uint32(
-        1
+    def hash_rows(rows: jax.Array) -> jax.Array:
+        words = jax.lax.bitcast_convert_type(rows, jnp.uint32).reshape(len(rows), -1)
+        factors = np.random.default_rng(0).integers(2**32, size=(1, words.shape[1]), dtype=np.uint32)
+        return ((words ^ (words >> np.uint32(15))) * (factors | np.uint32(1))).sum(axis=1, dtype=jnp.uint32)
+
+    if points.x.shape[1] <= _MAX_HASHED:
+        return hash_rows(points.x)
+    return hash_rows(
+        jnp.column_stack([points.x[:, :: points.x.shape[1] // _SAMPLED], points.f, points.violation])
     )
-    return ((words ^ (words >> np.uint32(15))) * factors).sum(axis=1, dtype=jnp.uint32)
 
 
 def get_values(state: Any) -> Any:
@@ -82,7 +90,7 @@ def get_values(state: Any) -> Any:
 def to_columns(values: np.ndarray, sizes: np.ndarray, traits: Traits) -> dict[str, Any]:
     """Return a table's columns: g1, g2 and so on, then h1, h2 and so on, and the inequalities that bind."""
     n_constraints = traits.n_constraints - traits.n_focus
-    values, columns, binding = np.where(sizes > 0, values, np.nan), {}, {}
+    values, columns, binding = np.where((sizes > 0) & (values < np.inf), values, np.nan), {}, {}
     for letter, part, reserved in (
         ("g", slice(n_constraints), RESERVED_CONSTRAINTS),
         ("h", slice(n_constraints, None), RESERVED_EQUALITIES),
@@ -90,7 +98,7 @@ def to_columns(values: np.ndarray, sizes: np.ndarray, traits: Traits) -> dict[st
         own, own_sizes = values[:, part].T, sizes[:, part].T
         count = len(own)
         if count == reserved:  # ask and tell reserves this many, and fills those that are not told with 0
-            count = np.flatnonzero((own_sizes > 2 * _TINY).any(axis=1)).max(initial=-1) + 1
+            count = int(np.flatnonzero((own_sizes > 2 * _TINY).any(axis=1)).max(initial=0)) + 1
         for index in range(count):
             columns[f"{letter}{index + 1}"] = own[index]
             if letter == "g":

@@ -19,6 +19,7 @@ from jmopso.algorithms.adaptive.memory import Pending
 from jmopso.algorithms.adaptive.schedule import Phases
 from jmopso.algorithms.base import has_phases
 from jmopso.algorithms.budget import RequestedBudget
+from jmopso.algorithms.observing import observe_values
 from jmopso.algorithms.protocol import Algorithm
 from jmopso.algorithms.start import Start, select_best_indices
 from jmopso.core.focus import prefer_focus
@@ -178,11 +179,11 @@ class AsynchronousSearch(Search):
             np.arange(size) < len(chosen),
         )
         is_valid = select_and_pad(~has_failed, False)
-        state, values = stepping.observe_values(state, values, is_valid)
+        state, values = observe_values(state, values, is_valid)
         new = Points(
             select_and_pad(x, np.asarray(state.x)[0]),
             select_and_pad(np.where(has_failed[:, None], np.inf, f), np.inf),
-            np.where(is_valid, values.violation, np.inf),  # type: ignore[arg-type]
+            np.where(is_valid, values.violation, np.inf),
         )
         with_context = replace_unchecked(state, context=Context(None, *values[2:]), active=is_active)
         pending = Pending(*padding.pad_candidates(with_context, new))

@@ -218,7 +218,7 @@ def sweep(
         on_error=on_error,
         ledger=ledger,
     )
-    if isinstance(algorithm, Mapping | Sequence):
+    if isinstance(algorithm, Mapping | Sequence) and not isinstance(algorithm, str):
         several = SeveralJob(
             label_algorithms(algorithm), read_seeds(seeds), lambda one: describe(algorithm=one)
         )

@@ -21,6 +21,7 @@ from tests.helpers import (
     every_population,
     flexible,
     n_obj,
+    without_constraint_values,
 )
 
 
@@ -53,7 +54,7 @@ def test_ask_and_tell_equals_minimize(algorithm):
         problem = dataclasses.replace(problem, constraints=None, equalities=None)
     state, asked = by_hand(algorithm, problem, 6, key=3)
     result = jmopso.minimize(problem, algorithm, key=3, steps=6)
-    assert_close(algorithm.result(state), result)
+    assert_close(*map(without_constraint_values, (algorithm.result(state), result)))
     assert (len(asked[0]), result.state.step, result.evaluations) == (SIZE, 6, sum(map(len, asked)))
 
 

@@ -117,6 +117,12 @@ def test_it_can_be_vmapped():
     assert [f[:, 0].max() for _, f in results.fronts()] == pytest.approx([0.2, 0.6], abs=0.01)
 
 
+def test_ask_and_tell_can_go_on_from_a_focused_run():
+    problem = Problem(objectives, [0, 0], 1, **OPTIONS | {"constraints": None})
+    x, state = GENETIC.ask(minimize(problem, GENETIC, steps=60, focus=FOCUS).state)
+    assert_fills_the_focus(GENETIC.result(GENETIC.tell(state, problem.evaluate(x)[0])))
+
+
 def test_a_checkpoint_belongs_to_its_focus_and_a_ledger_does_not(tmp_path):
     options = {"steps": 40, "checkpoint": tmp_path / "run.npz"}
     minimize(HOST, GENETIC, focus=FOCUS, stop=lambda state: state.step == 9, **options)
@@ -166,6 +172,21 @@ def test_a_table_says_which_constraints_bind(whole, tmp_path):
     jmopso.save(tmp_path / "run.npz", whole)
     assert jmopso.load(tmp_path / "run.npz").table(True).equals(whole.table(True))
     assert choose.knee(whole.table(True)) == choose.knee(whole)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("algorithm", [GENETIC, make(AdaptiveMOPSO)], ids=["genetic", "default"])
+def test_constraint_values_belong_to_their_points_where_the_objectives_repeat(algorithm):
+    variables = {"order": jmopso.Permutation(4), "count": jmopso.Integer(0, 9), "spare": jmopso.Real(0, 1)}
+    problem = Problem(
+        lambda x: (x["count"], -x["count"]),
+        variables=variables,
+        constraints=lambda x: (x["spare"] - 0.9, x["order"][0] - 2),
+        equalities=lambda x: x["count"] % 2,
+    )
+    table = minimize(problem, algorithm, steps=30).table(constraints=True)
+    expected = np.column_stack([table.spare - 0.9, table["order[0]"] - 2, 0 * table.spare])
+    np.testing.assert_allclose(table[["g1", "g2", "h1"]], expected, atol=1e-6)
 
 
 def test_where_narrows_the_mask_and_everything_takes_it(whole, tmp_path):

@@ -13,6 +13,7 @@ from tests.helpers import (
     every_algorithm_mostly_slow,
     flexible,
     n_obj,
+    without_constraint_values,
 )
 
 SWARM = jmopso.DiversityMOPSO(size=20)
@@ -43,7 +44,7 @@ def test_only_active_candidates_are_evaluated_and_the_run_is_the_same(algorithm)
     result = jmopso.minimize(hosted, algorithm, steps=6)
     state, asked = by_hand(algorithm, same, 6)
     assert_close(np.array(seen), np.concatenate(asked))
-    assert_close(result, algorithm.result(state))
+    assert_close(*map(without_constraint_values, (result, algorithm.result(state))))
 
 
 @every_algorithm_mostly_slow

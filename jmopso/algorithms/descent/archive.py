@@ -88,5 +88,6 @@ class Measurements(NamedTuple):
         )
 
     def average_constraints(self, n_obj: int) -> jax.Array:
-        """Return each point's mean constraints and equalities, which are NaN until it is measured."""
-        return self.sums[..., 2 + n_obj :] / self.sums[..., :1]
+        """Return each point's mean constraints and equalities, which are +inf until it is measured."""
+        counts = self.sums[..., :1]
+        return jnp.where(counts > 0, self.sums[..., 2 + n_obj :] / counts.clip(min=1), jnp.inf)

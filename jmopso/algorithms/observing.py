@@ -1,0 +1,74 @@
+"""What sees a step's values before the algorithm does: the run's focus, and its log of constraints."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jmopso._jax import programs
+from jmopso._jax.static import Static
+from jmopso.algorithms.base import get_request
+from jmopso.core.constraint_log import update_sizes
+from jmopso.core.focus import Focus
+from jmopso.core.functions import Values
+from jmopso.core.problem import Traits
+from jmopso.core.pytree import replace_unchecked
+from jmopso.core.request import Answer
+from jmopso.core.state import State
+
+
+def apply_focus(state: State, answer: Answer) -> tuple[State, Answer]:
+    """Let the state's focus learn from an answer, and return the answer as the algorithm must see it."""
+    space, budget = state.space, replace_unchecked(state.budget, batch=None, sample=None)
+    unread = dict.fromkeys(("active", "key", "failures", "space", "x", "memory", "seed", "constraint_log"))
+    # Only the default's Jacobians have a row for each constraint.
+    jacobians = answer.jacobians if get_request(state.memory).x is not None else None
+    focus, values, extended = _apply_focus(
+        replace_unchecked(state, budget=budget, **unread), Static(space.maximize), answer.values, jacobians
+    )
+    return replace_unchecked(state, focus=focus), Answer(
+        values, answer.x, answer.jacobians if extended is None else extended
+    )
+
+
+@programs.light_program
+def _apply_focus(
+    state: State, maximize: Static, values: Values, jacobians: jax.Array | None
+) -> tuple[Focus, Values, jax.Array | None]:
+    f = values.f * np.where(maximize.value, -1, 1).astype(values.f.dtype)[None, :]
+    focus = state.focus.observe(
+        f, values.violation, state.due, state.budget.measure_progress(state.step, state.evaluations, f.dtype)
+    )
+    return focus, focus.apply(f, values), None if jacobians is None else focus.extend_jacobians(jacobians)
+
+
+def join_constraints(values: Values, traits: Traits) -> jax.Array:
+    """Return the problem's own constraints and equalities side by side, or +inf if none was reported."""
+    parts = (
+        (values.constraints[:, traits.n_focus :], traits.n_constraints - traits.n_focus),
+        (values.equalities, traits.n_equalities),
+    )
+    padded = [
+        jnp.pad(
+            part[:, :width],
+            ((0, 0), (0, max(width - part.shape[1], 0))),
+            constant_values=0 if part.shape[1] else jnp.inf,
+        )
+        for part, width in parts
+    ]
+    return jnp.concatenate(padded, axis=1)
+
+
+def observe_values(state: State, values: Values, is_valid: np.ndarray) -> tuple[State, Values]:
+    """Let the focus and the log of constraints see values that belong to no step, and return them as seen."""
+    if state.focus is not None:
+        observed, answer = apply_focus(replace_unchecked(state, due=is_valid), Answer(values))
+        state, values = replace_unchecked(state, focus=observed.focus), answer.values
+    if (log := state.constraint_log) is not None:
+        sizes = _update_sizes(log.sizes, values, Static(state.space.traits), is_valid)
+        state = replace_unchecked(state, constraint_log=log._replace(sizes=sizes))
+    return state, values
+
+
+@programs.light_program
+def _update_sizes(sizes: jax.Array, values: Values, traits: Static, is_valid: jax.Array) -> jax.Array:
+    return update_sizes(sizes, join_constraints(values, traits.value), is_valid)
