@@ -1,8 +1,7 @@
 """Scatter plots, parallel coordinates, convergence curves, attainment surfaces and box plots."""
 
 import functools
-import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -15,13 +14,10 @@ from mpl_toolkits.mplot3d import Axes3D
 from numpy.typing import ArrayLike
 
 from jmopso.core import checks
-from jmopso.core.directions import Objectives, objectives_of, to_float_table
+from jmopso.core.directions import Objectives
 from jmopso.core.problem import Problem
 from jmopso.core.result import Result
-from jmopso.core.stacked_result import split_by_algorithm
 from jmopso.core.table import objective_names
-from jmopso.fronts.scores import FrontScorer, extract_fronts
-from jmopso.indicators.scaled import HIGHER_IS_BETTER
 from jmopso.plots.figures import (
     GREY,
     add_fallback_fonts,
@@ -34,63 +30,30 @@ from jmopso.plots.figures import (
     series_style,
     update_legend,
 )
+from jmopso.plots.inputs import NOT_GIVEN, Fronts, accept_labelled_dict, read_runs, score_algorithms
 
 if TYPE_CHECKING:
     import pandas as pd
 
-Fronts = Result | ArrayLike | Sequence[ArrayLike]
 
 _PERCENTILE_NAMES: dict[float, str] = {0: "best", 50: "median", 100: "worst"}
 _UNNAMED = "recorded value"
-_MAX_LEGEND_ENTRIES = 12  # a longer legend of a sweep's algorithms would hide the plot
 _MAX_PANELS = 12  # with more algorithms than this, fronts in 3 objectives share one panel
 
 
-class _DefaultFalse(int):
-    """A default that acts and prints as False. Unlike an explicit False, it does not override a table."""
+def _draw_sweep_in_panels(fronts: Mapping[str, Result], arguments: dict[str, Any]) -> Axes | None:
+    """Give each algorithm a panel of a new figure, if there are 3 objectives and no axes were given."""
+    if arguments.get("ax") or len(fronts) > _MAX_PANELS or next(iter(fronts.values())).f.shape[-1] != 3:
+        return None
+    import matplotlib.pyplot as plt
 
-    def __repr__(self) -> str:
-        return "False"
-
-
-_NOT_GIVEN = _DefaultFalse()
-
-
-def _accept_labelled_dict(chart: Callable[..., Axes]) -> Callable[..., Axes]:
-    """Let a chart's first argument be a dict or a sweep of several algorithms, and label each series."""
-
-    @functools.wraps(chart)
-    def wrapper(*args: Any, **options: Any) -> Axes:
-        arguments = inspect.signature(chart).bind(*args, **options).arguments
-        name, given = next(iter(arguments.items()))
-        if not isinstance(data := split_by_algorithm(given), Mapping):
-            return chart(**arguments)
-        if not data:
-            raise ValueError(f"{name} is an empty dict: give at least one")
-        is_sweep = data is not given
-        if (
-            is_sweep
-            and chart.__name__ == "front"
-            and given.f.shape[-1] == 3
-            and not arguments.get("ax")
-            and len(data) <= _MAX_PANELS
-        ):
-            import matplotlib.pyplot as plt
-
-            rows, columns = -(-len(data) // 3), min(len(data), 3)
-            figure = plt.figure(figsize=(4.2 * columns, 3.8 * rows), layout="constrained")
-            panels = [figure.add_subplot(rows, columns, n + 1, projection="3d") for n in range(len(data))]
-            return draw_front_panels(data, arguments.get("problem"), panels)[0]
-        for label, series in data.items():
-            arguments["ax"] = chart(**arguments | {name: series, "label": str(label)})
-            if is_sweep and len(data) > _MAX_LEGEND_ENTRIES:
-                clear_legend(arguments["ax"])
-        return arguments["ax"]
-
-    return wrapper
+    rows, columns = -(-len(fronts) // 3), min(len(fronts), 3)
+    figure = plt.figure(figsize=(4.2 * columns, 3.8 * rows), layout="constrained")
+    panels = [figure.add_subplot(rows, columns, n + 1, projection="3d") for n in range(len(fronts))]
+    return draw_front_panels(fronts, arguments.get("problem"), panels)[0]
 
 
-@_accept_labelled_dict
+@functools.partial(accept_labelled_dict, draw_sweep=_draw_sweep_in_panels)
 def front(
     fronts: Fronts, problem: Problem | None = None, *, label: str | None = None, ax: Axes | None = None
 ) -> Axes:
@@ -118,7 +81,7 @@ def front(
         ('zdt1', ['true front', 'found'])
         >>> plt.close(ax.figure)
     """
-    runs, maximize, objectives = _read_runs(fronts)
+    runs, maximize, objectives = read_runs(fronts)
     f = np.concatenate(runs)
     n_obj = f.shape[1]
     if problem is not None and objectives is None:
@@ -160,7 +123,7 @@ def draw_front_panels(
         front(each, problem, ax=ax)
         clear_legend(ax)
         ax.locator_params(nbins=4)
-        ax.set_title(escape_label(ax, _append_empty_count(f"{title}{label}", _read_runs(each)[0])))
+        ax.set_title(escape_label(ax, _append_empty_count(f"{title}{label}", read_runs(each)[0])))
     for axis in "xyz":
         limits = np.array([getattr(ax, f"get_{axis}lim")() for ax in panels])
         for ax in panels:
@@ -175,7 +138,7 @@ def _draw_true_front(ax: Axes, problem: Problem, objectives: Result | Objectives
     ax.plot(*(columns[name] for name in names), ".", color=colour, markersize=1, label="true front", zorder=3)
 
 
-@_accept_labelled_dict
+@accept_labelled_dict
 def parallel_coordinates(
     fronts: Fronts, *, highlight: int | None = None, label: str | None = None, ax: Axes | None = None
 ) -> Axes:
@@ -206,7 +169,7 @@ def parallel_coordinates(
         ['f1', 'f2', 'f3', 'f4']
         >>> plt.close(ax.figure)
     """
-    runs, maximize, objectives = _read_runs(fronts)
+    runs, maximize, objectives = read_runs(fronts)
     f, ax = np.concatenate(runs), prepare_axes(ax)
     positions = np.arange(f.shape[1])
     # Each artist keeps its unscaled values, so that a later call can put all lines on a wider scale.
@@ -257,7 +220,7 @@ def _rescale_lines(ax: Axes, artists: list[Artist]) -> None:
             metadata(text)["is_end_label"] = True
 
 
-@_accept_labelled_dict
+@accept_labelled_dict
 def convergence(
     result: Result, *, label: str | None = None, ylabel: str = _UNNAMED, ax: Axes | None = None
 ) -> Axes:
@@ -354,12 +317,12 @@ def draw_median_curve(
     return add_fallback_fonts(ax)
 
 
-@_accept_labelled_dict
+@accept_labelled_dict
 def attainment(
     fronts: Fronts,
     *,
     percentiles: Sequence[float] = (0, 50, 100),
-    maximize: ArrayLike = _NOT_GIVEN,
+    maximize: ArrayLike = NOT_GIVEN,
     label: str = "",
     ax: Axes | None = None,
 ) -> Axes:
@@ -398,7 +361,7 @@ def attainment(
         Grunert da Fonseca, Fonseca and Hall, "Inferential performance assessment of stochastic optimisers and
         the attainment function", Evolutionary Multi-Criterion Optimization (EMO), 2001.
     """
-    runs, maximize, objectives = _read_runs(fronts, maximize)
+    runs, maximize, objectives = read_runs(fronts, maximize)
     if len(maximize) != 2:
         raise ValueError(f"attainment draws 2 objectives, not {len(maximize)}")
     signs, ax = np.where(maximize, -1, 1), prepare_axes(ax)
@@ -462,7 +425,7 @@ def boxes(
         >>> plt.close(ax.figure)
     """
     if isinstance(samples, Result):
-        samples = _score_algorithms(samples, indicator)
+        samples = score_algorithms(samples, indicator)
     ax = prepare_axes(ax)
     if not isinstance(samples, Mapping):
         if samples["problem"].nunique() != 1:
@@ -487,39 +450,6 @@ def boxes(
     ax.ticklabel_format(axis="x", useOffset=False)
     ax.locator_params(axis="x", nbins=4)
     return add_fallback_fonts(ax)
-
-
-def _score_algorithms(result: Result, indicator: str) -> dict[str, list[float]]:
-    """Return the indicator of each algorithm's runs, against the best front of all the runs."""
-    names = [checks.one_of("indicator", indicator, HIGHER_IS_BETTER)]
-    scorer = FrontScorer.of_runs(np.where(result.maximize, -1.0, 1.0), extract_fronts(result))
-    sweeps = split_by_algorithm(result)
-    return {
-        label: [scorer.score(f, names)[indicator] for f in extract_fronts(sweep)]
-        for label, sweep in (sweeps if isinstance(sweeps, dict) else {"runs": result}).items()
-    }
-
-
-def _read_runs(
-    fronts: Fronts, maximize: ArrayLike = _NOT_GIVEN
-) -> tuple[list[np.ndarray], tuple[bool, ...], Result | Objectives | None]:
-    """Read a chart's `fronts` argument.
-
-    Returns:
-        Each run's finite points; whether each objective is maximised; and an object with the objectives'
-        `names`, which is None for bare arrays.
-    """
-    if isinstance(fronts, Result):
-        return extract_fronts(fronts), fronts.maximize, fronts
-    if isinstance(fronts, list | tuple) and len(fronts) and np.ndim(fronts[0]) == 2:
-        tables = list(fronts)
-    else:
-        tables = [fronts]
-    objectives = objectives_of(tables[0])
-    runs = [checks.point_set("fronts", to_float_table(table)).astype(float) for table in tables]
-    maximize = objectives.maximize if objectives and maximize is _NOT_GIVEN else maximize
-    flags = checks.flags("maximize", maximize, runs[0].shape[1], "objective")
-    return [run[np.isfinite(run).all(axis=1)] for run in runs], flags, objectives
 
 
 def _append_empty_count(label: str, runs: list[np.ndarray]) -> str:

@@ -53,7 +53,9 @@ def read_columns(function: str, result: Result) -> tuple["pd.DataFrame", list[Co
     roles += [("variable", kind, "") for kind in state.space.layout.entry_kinds()]
     roles += [("objective", None, "max" if flag else "min") for flag in result.maximize]
     roles += [("extra", None, "")] * (table.shape[1] - len(roles))
-    return table, [_describe(*item, *role) for item, role in zip(table.items(), roles, strict=True)]
+    return table, [
+        _describe(name, series, *role) for (name, series), role in zip(table.items(), roles, strict=True)
+    ]
 
 
 def _describe(name: object, series: "pd.Series", role: str, kind: Kind | None, direction: str) -> Column:

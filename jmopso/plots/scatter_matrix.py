@@ -77,7 +77,7 @@ def matrix(result: Result, color: str | None = None) -> Figure:
             Line2D([], [], color=series_style(k)[0], marker=series_style(k)[1], linestyle="")
             for k in range(len(used))
         ]
-        place = "upper right" if n > 1 else "outside right upper"
+        place: Any = "upper right" if n > 1 else "outside right upper"
         legend = figure.legend(
             handles, [" "] * len(used), title=escape_label(figure, shade.name), loc=place, frameon=False
         )
