@@ -1,11 +1,16 @@
 """What sees a step's values before the algorithm does: the run's focus, and its log of constraints."""
 
+from types import ModuleType
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jmopso._jax import programs
+from jmopso._jax.dry_run import is_dry_run
 from jmopso._jax.static import Static
+from jmopso._jax.tracing import is_tracing
 from jmopso.algorithms.base import get_request
 from jmopso.core.constraint_log import update_sizes
 from jmopso.core.focus import Focus
@@ -41,21 +46,35 @@ def _apply_focus(
     return focus, focus.apply(f, values), None if jacobians is None else focus.extend_jacobians(jacobians)
 
 
-def join_constraints(values: Values, traits: Traits) -> jax.Array:
+def join_constraints(values: Values, traits: Traits, xp: ModuleType = jnp) -> jax.Array:
     """Return the problem's own constraints and equalities side by side, or +inf if none was reported."""
     parts = (
         (values.constraints[:, traits.n_focus :], traits.n_constraints - traits.n_focus),
         (values.equalities, traits.n_equalities),
     )
     padded = [
-        jnp.pad(
+        xp.pad(
             part[:, :width],
             ((0, 0), (0, max(width - part.shape[1], 0))),
             constant_values=0 if part.shape[1] else jnp.inf,
         )
         for part, width in parts
     ]
-    return jnp.concatenate(padded, axis=1)
+    return xp.concatenate(padded, axis=1)
+
+
+def log_sizes(state: State, values: Values, violation: Any) -> State:
+    """Update the constraints' typical sizes from the points whose `violation` is finite."""
+    if (log := state.constraint_log) is None or is_dry_run():
+        return state
+    # Outside tracing NumPy does this, so that another number of constraints compiles no further program.
+    xp: ModuleType = jnp if is_tracing() else np
+    values = values._replace(
+        constraints=xp.asarray(values.constraints), equalities=xp.asarray(values.equalities)
+    )
+    joined = join_constraints(values, state.space.traits, xp)
+    sizes = update_sizes(xp.asarray(log.sizes), joined, xp.asarray(violation) < np.inf, xp)
+    return replace_unchecked(state, constraint_log=log._replace(sizes=sizes))
 
 
 def observe_values(state: State, values: Values, is_valid: np.ndarray) -> tuple[State, Values]:
@@ -63,12 +82,4 @@ def observe_values(state: State, values: Values, is_valid: np.ndarray) -> tuple[
     if state.focus is not None:
         observed, answer = apply_focus(replace_unchecked(state, due=is_valid), Answer(values))
         state, values = replace_unchecked(state, focus=observed.focus), answer.values
-    if (log := state.constraint_log) is not None:
-        sizes = _update_sizes(log.sizes, values, Static(state.space.traits), is_valid)
-        state = replace_unchecked(state, constraint_log=log._replace(sizes=sizes))
-    return state, values
-
-
-@programs.light_program
-def _update_sizes(sizes: jax.Array, values: Values, traits: Static, is_valid: jax.Array) -> jax.Array:
-    return update_sizes(sizes, join_constraints(values, traits.value), is_valid)
+    return log_sizes(state, values, np.where(is_valid, 0, np.inf)), values

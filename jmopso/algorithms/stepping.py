@@ -20,9 +20,9 @@ from jmopso._jax.dry_run import dry_run
 from jmopso._jax.static import Static
 from jmopso._jax.tracing import is_tracing
 from jmopso.algorithms.base import SearchMethod, has_phases
-from jmopso.algorithms.observing import apply_focus, join_constraints
+from jmopso.algorithms.observing import apply_focus, join_constraints, log_sizes
 from jmopso.algorithms.start import Start, exclude_duplicates, repeat_given
-from jmopso.core.constraint_log import ConstraintLog, follow_points, update_sizes
+from jmopso.core.constraint_log import ConstraintLog, follow_points
 from jmopso.core.focus import Focus
 from jmopso.core.functions import Values
 from jmopso.core.layout import Layout
@@ -299,20 +299,13 @@ def _record_answer(
     extra_cost = None if isinstance(own, int) and not own else own
 
     counters = state.step, state.evaluations, state.failures
-    log = state.constraint_log
-    logged = log and (log.sizes, answer.values._replace(f=None, violation=None), Static(space.traits))
-    (step, evaluations, failures), new, sizes = _count_and_clean(
-        counters, f, violation, Static(space.maximize), due, moved, extra_cost, logged
+    (step, evaluations, failures), new = _count_and_clean(
+        counters, f, violation, Static(space.maximize), due, moved, extra_cost
     )
     state = replace_unchecked(
-        state,
-        constraint_log=log and log._replace(sizes=sizes),
-        step=step,
-        evaluations=evaluations,
-        failures=failures,
-        active=state.due,
-        memory=memory,
+        state, step=step, evaluations=evaluations, failures=failures, active=state.due, memory=memory
     )
+    state = log_sizes(state, answer.values, new.violation)
     return state, new if moved else new._replace(x=state.x)
 
 
@@ -326,13 +319,11 @@ def _count_and_clean(
     due: jax.Array | None,
     moved: tuple[jax.Array, jax.Array, Space] | None,
     extra_cost: jax.Array | None,
-    logged: tuple[jax.Array, Values, Static] | None,
-) -> tuple[Counters, Points, jax.Array | None]:
+) -> tuple[Counters, Points]:
     """Advance the counters, and return the new points with minimised objectives and failures marked.
 
     `due` is None if every row was evaluated. `moved` holds the proposed positions, the evaluated ones and the
-    space, if those positions may differ. Without it, the `x` of the returned points is None. `logged` holds
-    the constraints' typical sizes, their new values and the traits, and the sizes are returned updated.
+    space, if those positions may differ. Without it, the `x` of the returned points is None.
     """
     (step, evaluations, failures), x = counters, None
     if moved:
@@ -349,12 +340,7 @@ def _count_and_clean(
         # Until an evaluation succeeds, the extra ones count as failures, so that the two counters stay equal.
         all_failed = (failures == evaluations) & ~new.finite.any()
         spent, failed = spent + extra_cost, failed + jnp.where(all_failed, extra_cost, 0)
-    sizes = (
-        None
-        if logged is None
-        else update_sizes(logged[0], join_constraints(logged[1], logged[2].value), new.finite)
-    )
-    return (step + 1, evaluations + spent, failures + failed), new, sizes
+    return (step + 1, evaluations + spent, failures + failed), new
 
 
 def absorb_points(algorithm: SearchMethod, fresh: State, known: Points) -> State:

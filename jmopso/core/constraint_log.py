@@ -4,6 +4,7 @@ Algorithms keep only the total violation. So after each step, the best points ar
 ones and the new ones by a hash, and take their constraint values along.
 """
 
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ from jmopso.kernels.pairs import barrier, fold, take
 # A point with more variables than the first number is hashed by its values, and this many of its variables.
 _MAX_HASHED, _SAMPLED = 1000, 64
 _BINDING = 0.005  # a constraint binds if it is within this fraction of its typical size from 0
+_DROPPED_BITS, _MAX_AVERAGED = 16, 2**15  # the leading bits of this many float32s add up within an int32
 _TINY = 1e-30  # the size of a value of 0, for its logarithm
 
 
@@ -45,13 +47,17 @@ class ConstraintLog(NamedTuple):
         return cls(*blank)
 
 
-def update_sizes(sizes: jax.Array, values: jax.Array, is_finite: jax.Array) -> jax.Array:
-    is_used = is_finite[:, None] & jnp.isfinite(values)
-    logs, counts = (
-        fold(jnp.add, jnp.where(is_used, jnp.log(abs(values) + _TINY), 0)),
-        fold(jnp.add, is_used.astype(sizes.dtype)),
-    )
-    return jnp.where(counts > 0, jnp.maximum(sizes, jnp.exp(logs / counts.clip(min=1))), sizes)
+def update_sizes(sizes: Any, values: Any, is_finite: Any, xp: ModuleType) -> Any:
+    """Raise each size to the geometric mean of a step's magnitudes, in arrays of `xp`.
+
+    A float's leading bits stand for its logarithm, so that NumPy and XLA give exactly the same answer.
+    """
+    values, is_finite = values[:_MAX_AVERAGED], is_finite[:_MAX_AVERAGED]
+    is_used = is_finite[:, None] & xp.isfinite(values)
+    magnitudes = xp.where(is_used, abs(values), 0).clip(_TINY, 1 / _TINY).astype(np.float32)
+    totals = xp.where(is_used, magnitudes.view(np.int32) >> _DROPPED_BITS, 0).sum(axis=0, dtype=np.int32)
+    means = totals // is_used.sum(axis=0, dtype=np.int32).clip(min=1)
+    return xp.maximum(sizes, (means << _DROPPED_BITS).view(np.float32).astype(sizes.dtype))
 
 
 def follow_points(log: ConstraintLog, new: Points, values: jax.Array, best: Points) -> ConstraintLog:
