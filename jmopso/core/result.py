@@ -82,7 +82,7 @@ class Result:
     ending: Any = None
     extras: Any = None
     removed: Any = None  # a mask of the rows that `where` took out of `mask`
-    constraint_values: Any = None  # only where the points are not those of `state`, which has their values
+    constraint_values: Any = None  # of points that `polish` has moved; `state` has those of its own points
 
     @classmethod
     def of(cls, state: State) -> "Result":
@@ -185,6 +185,11 @@ class Result:
                 "this result holds no constraint values, since an earlier release or another tool made it: "
                 "run again with start=result and steps=1"
             )
+        if self.constraint_values is None:  # after a step that was cut short, some points are not the state's
+            is_same = (abs(np.asarray(self.f)) == abs(np.asarray(state.memory.best.f))).all(
+                axis=-1, keepdims=True
+            )
+            values = np.where(is_same, values, np.inf)
         sizes = np.asarray(state.constraint_log.sizes)[..., None, :]
         return constraint_log.to_columns(
             np.asarray(values)[mask], np.broadcast_to(sizes, values.shape)[mask], traits

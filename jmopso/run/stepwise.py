@@ -15,7 +15,6 @@ from jmopso._jax import programs
 from jmopso._jax.dry_run import dry_run
 from jmopso.algorithms import stepping
 from jmopso.algorithms.base import has_phases
-from jmopso.core import constraint_log
 from jmopso.core.focus import add_focus
 from jmopso.core.points import Points
 from jmopso.core.problem import Problem, Traits
@@ -73,7 +72,6 @@ class HostStepEvaluator:
         after = stepping.apply_answer(plan.algorithm, dataclasses.replace(state, due=is_done), evaluated)
         best = finish(plan, carry._replace(state=after))
         fields = {name: getattr(best, name) for name in ("x", "f", "violation", "mask")}
-        fields["constraint_values"] = constraint_log.get_values(after)
         fields["evaluations"] = np.int32(int(state.evaluations) + is_done.sum())
         fields["failures"] = np.int32(int(state.failures) + evaluated.values.has_failed[is_done].sum())
         return dataclasses.replace(result, **fields)
