@@ -49,7 +49,7 @@ def test_a_half_finished_checkpoint_resumes(name, tmp_path):
 @pytest.mark.slow
 def test_a_study_runs_only_the_cells_whose_default_has_changed(tmp_path, monkeypatch):
     ran, run = [], cells.run
-    monkeypatch.setattr(cells, "run", lambda *cell: ran.append(type(cell[1])) or run(*cell))
+    monkeypatch.setattr(cells, "run", lambda *cell: ran.extend(map(type, cell[1])) or run(*cell))
     for _ in range(2):
         table = WRITER["study"]().run(shutil.copytree(RELEASED / "study", tmp_path, dirs_exist_ok=True)).table
     assert ran == [jmopso.AdaptiveMOPSO, jmopso.MOEAD] * 2
@@ -168,7 +168,7 @@ def test_a_ledger_of_the_third_release_answers_the_same_call(tmp_path):
 @pytest.mark.slow
 def test_a_study_of_the_third_release_runs_only_the_default_again(tmp_path, monkeypatch):
     ran, run = [], cells.run
-    monkeypatch.setattr(cells, "run", lambda *cell: ran.append(type(cell[1])) or run(*cell))
+    monkeypatch.setattr(cells, "run", lambda *cell: ran.extend(map(type, cell[1])) or run(*cell))
     folder = shutil.copytree(RELEASED / "3" / "study", tmp_path, dirs_exist_ok=True)
     table, before = THIRD["study"]().run(folder).table, pd.read_csv(RELEASED / "3" / "study" / "runs.csv")
     kept = table["algorithm"] != "AdaptiveMOPSO"

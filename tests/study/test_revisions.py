@@ -23,7 +23,7 @@ def study(*algorithms):
 @pytest.fixture
 def ran(monkeypatch):
     ran, run = [], cells.run
-    monkeypatch.setattr(cells, "run", lambda *cell: ran.append(cell[1]) or run(*cell))
+    monkeypatch.setattr(cells, "run", lambda *cell: ran.extend(cell[1]) or run(*cell))
     monkeypatch.setattr(pictures, "draw", lambda *_: None)
     return ran
 
