@@ -18,7 +18,8 @@ from jmopso.kernels.pairs import barrier, fold, take
 # A point with more variables than the first number is hashed by its values, and this many of its variables.
 _MAX_HASHED, _SAMPLED = 1000, 64
 _BINDING = 0.005  # a constraint binds if it is within this fraction of its typical size from 0
-_DROPPED_BITS, _MAX_AVERAGED = 16, 2**15  # the leading bits of this many float32s add up within an int32
+_MAX_AVERAGED = 24  # of a step's points; more would slow a cheap step
+_DROPPED_BITS = 8  # so that the leading bits of those float32s add up within an int32
 _TINY = 1e-30  # the size of a value of 0, for its logarithm
 
 
