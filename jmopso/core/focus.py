@@ -21,6 +21,7 @@ from jmopso._jax.compiler import when
 from jmopso._jax.tracing import has_tracer
 from jmopso.core import checks
 from jmopso.core.functions import Values
+from jmopso.core.points import safe_divisor
 from jmopso.core.problem import Problem, Traits
 from jmopso.core.pytree import float_dtype
 from jmopso.core.table import objective_names
@@ -60,7 +61,7 @@ class Focus(NamedTuple):
 
     @property
     def divisors(self) -> jax.Array:
-        return jnp.where(self.scale > 0, self.scale, 1)
+        return safe_divisor(self.scale)
 
     def squared_distance(self, f: jax.Array, limits: jax.Array | None = None) -> jax.Array:
         return (self._scaled_excess(f, self.limits if limits is None else limits).clip(min=0) ** 2).sum(
