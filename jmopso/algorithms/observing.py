@@ -49,7 +49,7 @@ def _apply_focus(
 def join_constraints(values: Values, traits: Traits, xp: ModuleType = jnp) -> jax.Array:
     """Return the problem's own constraints and equalities side by side, or +inf if none was reported."""
     parts = (
-        (values.constraints[:, traits.n_focus :], traits.n_constraints - traits.n_focus),
+        (values.constraints[:, traits.n_focus :], traits.n_own_constraints),
         (values.equalities, traits.n_equalities),
     )
     padded = [

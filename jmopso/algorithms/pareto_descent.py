@@ -146,9 +146,7 @@ class ParetoDescent(Algorithm[DescentSwarm]):
             jacobians = jnp.zeros((self._passes, self.descents, space.n_var), x.dtype)
             request = request._replace(jacobians=jacobians, cost=jnp.int32(self._gradient_cost))
         measurements = (
-            Measurements.empty(best, traits.n_constraints - traits.n_focus + traits.n_equalities)
-            if traits.noisy
-            else None
+            Measurements.empty(best, traits.n_own_constraints + traits.n_equalities) if traits.noisy else None
         )
         due = jnp.arange(self._rows) < self.descents
         return DescentSwarm(

@@ -83,7 +83,7 @@ def read_values(
     h = _read_constraint_values("equalities", equalities, state)
     if violation is None:
         counts = {
-            "constraints": space.traits.n_constraints - space.traits.n_focus,
+            "constraints": space.traits.n_own_constraints,
             "equalities": space.traits.n_equalities,
         }
         for name, given in {"constraints": constraints, "equalities": equalities}.items():

@@ -37,7 +37,7 @@ class ConstraintLog(NamedTuple):
 
     @classmethod
     def begin(cls, traits: Traits, memory: Any, dtype: Any) -> "ConstraintLog | None":
-        if not (count := traits.n_constraints - traits.n_focus + traits.n_equalities):
+        if not (count := traits.n_own_constraints + traits.n_equalities):
             return None
         blank: list[Any] = [np.zeros(count, dtype)]
         if not hasattr(memory, "constraint_values") or memory.constraint_values(traits) is None:
@@ -96,7 +96,7 @@ def get_values(state: Any) -> Any:
 
 def to_columns(values: np.ndarray, sizes: np.ndarray, traits: Traits) -> dict[str, Any]:
     """Return a table's columns: g1, g2 and so on, then h1, h2 and so on, and the inequalities that bind."""
-    n_constraints = traits.n_constraints - traits.n_focus
+    n_constraints = traits.n_own_constraints
     values, columns, binding = np.where((sizes > 0) & (values < np.inf), values, np.nan), {}, {}
     for letter, part, reserved in (
         ("g", slice(n_constraints), RESERVED_CONSTRAINTS),

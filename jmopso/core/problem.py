@@ -60,6 +60,11 @@ class Traits:
     is_host: bool = field(default=False, repr=False)
     n_focus: int = field(default=0, repr=False)
 
+    @property
+    def n_own_constraints(self) -> int:
+        """The number of inequality constraints that the problem has without a focus."""
+        return self.n_constraints - self.n_focus
+
 
 @register
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

@@ -101,7 +101,7 @@ def read_traits(result: Result, problem: Problem) -> Traits:
     """Return the traits stored in a checkpoint, or the problem's own for version 1, which stored none."""
     traits = result.state.space.traits
     if traits.n_focus:
-        traits = dataclasses.replace(traits, n_constraints=traits.n_constraints - traits.n_focus, n_focus=0)
+        traits = dataclasses.replace(traits, n_constraints=traits.n_own_constraints, n_focus=0)
     return problem.traits if traits == Traits() else traits
 
 

@@ -41,7 +41,7 @@ class Round(NamedTuple):
     def of(cls, batch: jax.Array, space: Space, xp: ModuleType) -> "Round":
         """Plan a round of as many searches as one step pays for. A traced `batch` needs `xp=jax.numpy`."""
         traits, uses_autodiff = space.traits, space.traits.differentiable
-        n_values = space.n_obj + traits.n_constraints - traits.n_focus + traits.n_equalities
+        n_values = space.n_obj + traits.n_own_constraints + traits.n_equalities
         n_probes = 0 if uses_autodiff else n_reals(space)
         n_points = n_probes + len(STEP_LENGTHS)
         autodiff_cost = jacobian_cost(n_values, space.n_var) if uses_autodiff else 0

@@ -75,7 +75,7 @@ class Measurements(NamedTuple):
         n_obj, space = state.space.n_obj, state.space
         count, rest, f, constraints, equalities = jnp.split(
             self.sums / self.sums[:, :1].clip(min=1),
-            [1, 2, 2 + n_obj, 2 + n_obj + space.traits.n_constraints - space.traits.n_focus],
+            [1, 2, 2 + n_obj, 2 + n_obj + space.traits.n_own_constraints],
             axis=1,
         )
         violation = total_violation(constraints, equalities, space.tolerance)
